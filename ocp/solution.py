@@ -1,0 +1,78 @@
+"""What a solver returns."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ocp.arrays import Array, is_traced, namespace
+from ocp.problem import Problem
+from ocp.protocol import Protocol
+from ocp.status import Status
+from ocp.system import Scalar
+
+LOWER, SINGULAR, UPPER = -1, 0, 1
+ARC_SYMBOLS = {LOWER: "-", SINGULAR: "S", UPPER: "+"}
+# The length of `switching_times` where the number of arcs is itself traced.
+TRACED_SWITCHES = 16
+
+
+class Solution(eqx.Module):
+    """An optimal protocol, or how far a solver got.
+
+    Attributes:
+        cost: the work in kT, the duration for minimal time, or your own system's cost.
+        protocol: the control as a function of time.
+        states, costates: their values at `protocol.edges`.
+        kinds: the arc of each piece: 1 on the upper bound, −1 on the lower, 0 between them.
+        junctions: for each inner edge at which `kinds` changes, the time of that switch.
+        hamiltonian: H, which is minus the derivative of the cost by the duration.
+        evidence: the solver's own checks by name, such as `residual` and `iterations`.
+    """
+
+    problem: Problem
+    status: Status
+    cost: Scalar
+    protocol: Protocol
+    states: Float[Array, "pieces+1 state"]
+    costates: Float[Array, "pieces+1 state"]
+    kinds: Int[Array, " pieces"]
+    junctions: Float[Array, " pieces-1"]
+    hamiltonian: Scalar
+    evidence: dict[str, Scalar]
+
+    @property
+    def duration(self) -> Scalar:
+        return self.protocol.duration
+
+    @property
+    def arcs(self) -> str:
+        """The arcs in order: `+` and `-` on the upper and lower bounds, `S` between them."""
+        kinds = np.asarray(self.kinds)
+        return "".join(ARC_SYMBOLS[kind] for kind in kinds[np.diff(kinds, prepend=2) != 0])
+
+    @property
+    def switching_times(self) -> Float[Array, " switches"]:
+        """The times between arcs. Where the arcs are traced or batched, the result is padded
+        with the duration to a length of 16, and holds the first 16 switches."""
+        if not is_traced(self.kinds) and self.kinds.ndim == 1:
+            where = np.flatnonzero(np.diff(self.kinds))
+            return namespace(self.junctions).asarray(self.junctions)[where]
+        return jnp.vectorize(_padded_switches, signature="(p),(j),()->(s)")(
+            self.kinds, self.junctions, self.duration
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.kinds.ndim > 1:
+            return f"Solution(status={self.status}, cost={self.cost})"
+        return (
+            f"Solution(status={self.status}, cost={float(self.cost):.10g}, "
+            f"duration={float(self.duration):.10g}, arcs={self.arcs!r})"
+        )
+
+
+def _padded_switches(
+    kinds: Int[Array, " pieces"], junctions: Float[Array, " pieces-1"], duration: Scalar
+) -> Float[Array, " switches"]:
+    where = jnp.flatnonzero(jnp.diff(kinds), size=TRACED_SWITCHES, fill_value=len(junctions))
+    return jnp.append(junctions, duration)[where]
