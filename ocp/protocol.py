@@ -102,7 +102,7 @@ class Protocol(eqx.Module):
 
     def on_piece(
         self, piece: Int[Array, "*times"], time: Float[Array, "*times"]
-    ) -> Float[Array, "*times *control"]:
+    ) -> Float[Array, "..."]:
         """The value of the given piece, which tells the two sides of an edge apart."""
         xp = namespace(self, piece, time)
         edges, values = xp.asarray(self.edges), xp.asarray(self.values)
@@ -118,7 +118,7 @@ class Protocol(eqx.Module):
             change = change * x + coefficient
         return held[0] + change
 
-    def __call__(self, time: Float[Array, "*times"]) -> Float[Array, "*times *control"]:
+    def __call__(self, time: Float[Array, "*times"]) -> Float[Array, "..."]:
         time = as_float(time)
         return self.on_piece(self.piece_at(time), time)
 
