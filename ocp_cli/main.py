@@ -1,0 +1,38 @@
+"""The `ocp` command."""
+
+import io
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+
+import typer
+
+app = typer.Typer(
+    name="ocp",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+@app.callback()
+def overview() -> None:
+    """Optimal protocols for a levitated particle in a trap of bounded stiffness.
+
+    Exit codes: 0 solved, 1 not converged or the solvers disagree, 2 bad input, 3 the duration is
+    too short.
+    """
+
+
+for name in ("solve", "sweep", "lab", "certify"):
+    if find_spec(f"ocp_cli.{name}"):
+        import_module(f"ocp_cli.{name}").register(app)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # Not every console can show µ.
+    app()
