@@ -45,6 +45,10 @@ class Problem(eqx.Module):
     def is_valid(self) -> Bool[Array, ""]:
         return jnp.array([jnp.all(holds) for holds, _ in self.requirements()]).all()
 
+    def obstacle(self) -> str | None:
+        """Why no protocol can reach the target in any time, where that is known."""
+        return None
+
     def quickest(self) -> "Problem | None":
         """The minimal-time problem whose optimum separates possible durations from impossible
         ones, if there is one. That needs a target at which the system can wait."""

@@ -19,12 +19,16 @@ Scalar = Float[Array, ""]
 
 
 class Guess(NamedTuple):
-    """A starting point on a mesh. It need not obey the dynamics."""
+    """A starting point on a mesh. It need not obey the dynamics.
+
+    `stakes` is roughly how much of the cost depends on the protocol. It sets the first barrier.
+    """
 
     duration: Scalar
     states: Float[Array, "nodes state"]
     controls: Float[Array, "nodes-1 *control"]
     costates: Float[Array, "nodes state"]
+    stakes: Scalar
 
 
 class System(eqx.Module):
@@ -85,7 +89,8 @@ class System(eqx.Module):
         duration = problem.duration
         if duration is None:
             duration = problem.time_scale * 8 ** (2 * stretch - 1)
-        return Guess(duration, states, controls, jnp.zeros_like(states))
+        stakes = duration if problem.least_time else jnp.ones(())
+        return Guess(duration, states, controls, jnp.zeros_like(states), stakes)
 
 
 def spread(start: Int[Array, ""]) -> Float[Array, "3"]:

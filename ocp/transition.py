@@ -72,6 +72,11 @@ class Transition(Problem):
             lambda: f"{name} ({k}) must lie between k_min ({self.k_min}) and k_max ({self.k_max}).",
         )
 
+    def obstacle(self) -> str | None:
+        if self.k_i == self.k_f:
+            return None
+        return self.system.obstacle(float(self.k_f), float(self.k_min), float(self.k_max))
+
     def quickest(self) -> "Transition | None":
         return None if self.duration is None else replace(self, duration=None)
 

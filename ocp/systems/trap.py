@@ -1,19 +1,16 @@
 """The underdamped particle in a harmonic trap."""
 
-from math import factorial
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from ocp.arrays import Array, namespace
 from ocp.problem import Problem
-from ocp.system import Guess, Scalar, State, spread
+from ocp.system import Guess, Scalar, State
+from ocp.systems.oscillator import response
 from ocp.systems.stiffness import StiffnessSystem
+from ocp.systems.trap_guess import trap_guess
 
-# The series below is exact to rounding while length × max(1, √|k|) is under _SERIES_RANGE.
-_SERIES_TERMS = 12
-_SERIES_RANGE = 0.2
+CRITICAL_DAMPING = 0.25
 
 
 class Trap(StiffnessSystem):
@@ -43,7 +40,7 @@ class Trap(StiffnessSystem):
         adds the covariance that keeps the equilibrium in place. The heat is the energy lost."""
         u1, u2, u3 = state
         k = control
-        g, area = _response(k, length)
+        g, area = response(k, length)
         a = 1 - k * area
         b, c = a - g, -k * g
         v1 = a * a * u1 + 2 * a * g * u2 + g * g * (u3 - 1) + area * (1 + a)
@@ -60,21 +57,10 @@ class Trap(StiffnessSystem):
     def guess(
         self, problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
-        raise NotImplementedError
+        return trap_guess(problem, fractions, start)
 
-
-def _response(k: Scalar, length: Scalar) -> tuple[Scalar, Scalar]:
-    """g and its integral at `length`, where g'' + g' + k g = 0, g(0) = 0 and g'(0) = 1."""
-    doublings = 24
-    h = length / 2**doublings
-    before, term, g, area = 0.0, 1.0, 0.0, 0.0
-    for n in range(1, _SERIES_TERMS + 1):
-        g, area = g + term / factorial(n), area + term / factorial(n + 1)
-        before, term = term, -h * term - k * h * h * before
-
-    def double(_: int, pair: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        g, area = pair
-        a = 1 - k * area
-        return g * (2 * a - g), area * (1 + a) + g * g
-
-    return jax.lax.fori_loop(0, doublings, double, (g * h, area * h * h))
+    def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
+        """docs/solvers.md has the proofs."""
+        if k_f == k_min and k_max > CRITICAL_DAMPING:
+            return None  # Parametric heating can spread the particle beyond this equilibrium.
+        return super().obstacle(k_f, k_min, k_max)
