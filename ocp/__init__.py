@@ -3,32 +3,62 @@
 Importing this package turns on float64 in JAX for the whole process.
 """
 
+from ocp.comparison import Assessment, assess, comparison_protocol
+from ocp.compilation import enable_cache
+from ocp.cross_check import cross_check
 from ocp.errors import InputError, SolveError
+from ocp.gradient_check import check_gradients
 from ocp.integration import Trajectory, integrate
+from ocp.laboratory import Laboratory
+from ocp.plot import plot
 from ocp.problem import Problem, control_problem
+from ocp.problem_file import read_problem
 from ocp.protocol import Protocol
 from ocp.report import Report
+from ocp.results import save
 from ocp.solution import Solution
+from ocp.solve import Solver, solve
 from ocp.status import Status
+from ocp.stored import load
 from ocp.system import Guess, System
+from ocp.systems.lagged import LaggedTrap
+from ocp.systems.overdamped import OverdampedTrap
 from ocp.systems.trap import Trap
+from ocp.thermodynamics import Thermodynamics, thermodynamics
 from ocp.transition import Transition, minimal_time, minimal_work
 
 __all__ = [
+    "Assessment",
     "Guess",
     "InputError",
+    "Laboratory",
+    "LaggedTrap",
+    "OverdampedTrap",
     "Problem",
     "Protocol",
     "Report",
     "Solution",
     "SolveError",
+    "Solver",
     "Status",
     "System",
+    "Thermodynamics",
     "Trajectory",
     "Transition",
     "Trap",
+    "assess",
+    "check_gradients",
+    "comparison_protocol",
     "control_problem",
+    "cross_check",
+    "enable_cache",
     "integrate",
+    "load",
     "minimal_time",
     "minimal_work",
+    "plot",
+    "read_problem",
+    "save",
+    "solve",
+    "thermodynamics",
 ]

@@ -65,9 +65,9 @@ def write_together(files: Mapping[Path, str | bytes | None]) -> None:
                 path.unlink(missing_ok=True)
 
 
-def json_text(data: object) -> str:
+def json_text(data: object, indent: int | None = 2) -> str:
     """Strict JSON: arrays become lists, and NaN and infinities become null."""
-    return json.dumps(_plain(data), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_plain(data), indent=indent, allow_nan=False) + "\n"
 
 
 def _plain(value: Any) -> Any:

@@ -15,6 +15,12 @@ SOLVED, NOT_SOLVED, BAD_INPUT, TOO_SHORT = 0, 1, 2, 3
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON object in place of the summary.")
 ]
+IndependentFlag = Annotated[
+    bool, typer.Option("--independent", help="Start shooting alone, not from the direct answer.")
+]
+DeviceOption = Annotated[
+    str | None, typer.Option("--device", metavar="NAME", help="Such as cpu, gpu or gpu:1.")
+]
 
 
 def exit_code(status: str) -> int:

@@ -1,0 +1,90 @@
+"""summary.json in words."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from ocp.units import prefixed, readable
+from ocp_cli import common
+
+_MOST_SWITCHES = 12
+_DIFFERENCES = ("cost", "protocol", "costates")
+
+
+def summary_lines(summary: dict[str, Any], folder: Path | None) -> list[str]:
+    rows = [("Status", summary["status"])]
+    laboratory = summary.get("laboratory")
+    if laboratory and laboratory["damping_estimated"]:
+        hertz = readable(laboratory["damping"] / (2 * math.pi), "Hz", 3)
+        rows.append(("Damping", f"2π × {hertz}, an estimate from the pressure"))
+    if summary["cost"] is not None:
+        rows += _solution(summary) + _check(summary) + _saving(summary)
+    elif summary["minimal_time"] is not None:
+        rows.append(("Minimal time", _time(summary, "minimal_time")))
+    if folder is not None:
+        rows.append(("Saved in", str(folder)))
+    return common.table(rows)
+
+
+def _time(summary: dict[str, Any], name: str) -> str:
+    if "laboratory" not in summary:
+        return f"{summary[name]:.10g}"
+    return f"{readable(summary[f'{name}_seconds'], 's')} (s = {summary[name]:.10g})"
+
+
+def _solution(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    least_time = summary["problem"]["duration"] is None
+    times, factor, unit = summary["switching_times"], 1.0, ""
+    if "laboratory" in summary:
+        times = summary["switching_times_seconds"]
+        factor, unit = prefixed(summary["duration_seconds"], "s")
+    switches = ", ".join(f"{time * factor:.6g}" for time in times[:_MOST_SWITCHES])
+    more = f", and {len(times) - _MOST_SWITCHES} more" if len(times) > _MOST_SWITCHES else ""
+    work = f"{summary['work']:.5f} kT, of which {summary['irreversible_work']:.5g} kT irreversible"
+    return [
+        ("Minimal time" if least_time else "Duration", _time(summary, "duration")),
+        ("Work" if least_time else "Minimal work", work),
+        ("Arcs", f"{summary['arcs']}  (+ upper bound, - lower bound, S between them)"),
+        ("Switching times", f"{switches} {unit}".strip() + more if times else "none"),
+    ]
+
+
+def _check(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    check = summary["cross_check"]
+    comparisons = check["comparisons"]
+    differences = ", ".join(
+        f"{name} {comparisons[name]['difference']:.1e}"
+        for name in _DIFFERENCES
+        if name in comparisons
+    )
+    if check["mode"] in ("seeded", "independent") and summary["status"] == "solved":
+        rows = [("Cross-check", f"the solvers agree ({check['mode']})")]
+    else:
+        rows = [("Cross-check", check["message"])]
+    if differences:
+        rows.append(("Differences", differences))
+    if others := check["other_extremals"]:
+        costs = ", ".join(_cost(summary, other["cost"]) for other in others[:3])
+        rows.append(("Other extremals", costs))
+    return [*rows, ("Replay", f"misses the target by {summary['miss']:.1e}")]
+
+
+def _cost(summary: dict[str, Any], cost: float) -> str:
+    if summary["problem"]["duration"] is not None:
+        return f"{cost:.5f} kT"
+    laboratory = summary.get("laboratory")
+    return readable(cost / laboratory["damping"], "s") if laboratory else f"{cost:.6g}"
+
+
+def _saving(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    shortcut = summary["comparison_protocols"]["polynomial"]
+    if shortcut is None or not math.isfinite(shortcut["work"]):
+        return [("Polynomial shortcut", "none is this short")]
+    faults = [] if shortcut["keeps_bounds"] else ["leaves the bounds"]
+    if "response_time" in summary["problem"]:
+        faults.append(f"misses the target by {shortcut['miss']:.1e} behind the lag")
+    fault = f" but {' and '.join(faults)}" if faults else ""
+    return [
+        ("Polynomial shortcut", f"takes {shortcut['work']:.5f} kT{fault}"),
+        ("Work saved", f"{shortcut['work'] - summary['work']:.5f} kT"),
+    ]
