@@ -20,6 +20,8 @@ from ocp.solution import Solution
 from ocp.solve import Solver, solve
 from ocp.status import Status
 from ocp.stored import load
+from ocp.sweeps.engine import sweep
+from ocp.sweeps.table import Sweep
 from ocp.system import Guess, System
 from ocp.systems.lagged import LaggedTrap
 from ocp.systems.overdamped import OverdampedTrap
@@ -41,6 +43,7 @@ __all__ = [
     "SolveError",
     "Solver",
     "Status",
+    "Sweep",
     "System",
     "Thermodynamics",
     "Trajectory",
@@ -60,5 +63,6 @@ __all__ = [
     "read_problem",
     "save",
     "solve",
+    "sweep",
     "thermodynamics",
 ]

@@ -1,6 +1,7 @@
 """Choosing where to compute."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -23,6 +24,12 @@ def find(name: str | None) -> list[Any]:
         present = (f"{device.platform}:{n}" for n, device in enumerate(jax.local_devices()))
         raise InputError(f"There is no device {name!r}. JAX sees {', '.join(present)}.")
     return found
+
+
+def using(device: Any) -> AbstractContextManager[object]:
+    """Compute on `device` in this thread. Naming the default one would compile everything anew."""
+    is_default = jax.config.jax_default_device is None and device == jax.local_devices()[0]
+    return nullcontext() if is_default else jax.default_device(device)
 
 
 def cores() -> int:

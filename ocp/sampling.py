@@ -146,7 +146,7 @@ def _fitted(
         shares = [errors[..., column] @ (_WEIGHTS * hat) for hat in (1 - _GAUSS, _GAUSS)]
         load = np.bincount(sides, weights * np.concatenate(shares), count)
         diagonal = np.bincount(sides, weights / 3, count)
-        diagonal[diagonal == 0] = np.inf
+        diagonal = np.where(diagonal > 0, diagonal, np.inf)
         if column:
             diagonal[[0, -1]] = np.inf  # It starts at k_i and ends where it really does.
         shift = np.zeros(count)

@@ -24,7 +24,9 @@ DeviceOption = Annotated[
 
 
 def exit_code(status: str) -> int:
-    return {"solved": SOLVED, "infeasible": TOO_SHORT}.get(status, NOT_SOLVED)
+    return {"solved": SOLVED, "infeasible": TOO_SHORT, "bad_input": BAD_INPUT}.get(
+        status, NOT_SOLVED
+    )
 
 
 def emit(data: Mapping[str, Any], lines: Iterable[str], as_json: bool) -> None:

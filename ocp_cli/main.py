@@ -1,11 +1,14 @@
 """The `ocp` command."""
 
 import io
+import json
 import sys
 from importlib import import_module
 from importlib.util import find_spec
 
 import typer
+
+from ocp_cli import common
 
 app = typer.Typer(
     name="ocp",
@@ -35,4 +38,14 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every console can show µ.
-    app()
+    if "--json" not in sys.argv:
+        app()
+    try:
+        sys.exit(app(standalone_mode=False))
+    except Exception as error:
+        # A usage error. Its class is Click's or Typer's own, according to Typer's version.
+        if not hasattr(error, "format_message"):
+            raise
+        typer.echo(f"Error: {error.format_message()}", err=True)
+        typer.echo(json.dumps({"status": "bad_input", "error": error.format_message()}, indent=2))
+        sys.exit(common.BAD_INPUT)

@@ -55,8 +55,6 @@ def solve(
         "response_time": response_time,
     }
     with common.reported_errors(as_json):
-        import jax
-
         import direct_methods
         import ocp
         import pmp
@@ -67,7 +65,7 @@ def solve(
         if out is not None:
             atomic.writable_folder(out)
         ocp.enable_cache()
-        with jax.default_device(devices.find(device)[0]), common.Progress("Solving") as progress:
+        with devices.using(devices.find(device)[0]), common.Progress("Solving") as progress:
             report = ocp.cross_check(
                 problem,
                 direct_methods.InteriorPoint(),

@@ -1,0 +1,180 @@
+"""`sweep`: first every problem once, and then a second try for each that failed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from ocp.errors import InputError
+from ocp.solve import Solver
+from ocp.sweeps import workers
+from ocp.sweeps.cases import Cases, Problems, gather, take
+from ocp.sweeps.journal import Journal
+from ocp.sweeps.neighbours import by_distance, clusters, coordinates
+from ocp.sweeps.table import BAD_INPUT, Sweep, assign, blank
+from ocp.sweeps.tasks import Method, Outcome, Task
+from ocp.thermodynamics import trap_problem
+
+CHUNK_SIZE = 128
+_MAX_CHUNK_SIZE = 4096  # The distances between a chunk's problems grow as its square.
+
+
+def sweep(
+    problems: Problems,
+    direct: Solver,
+    indirect: Solver | None = None,
+    *,
+    independent: bool = False,
+    folder: str | Path | None = None,
+    protocols: bool = False,
+    scheduler: str | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+    chunk_size: int = CHUNK_SIZE,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sweep:
+    """Solve many problems, with a status for each. One that fails never stops the rest.
+
+    Args:
+        problems: a CASES.csv file; a dict of `k_i`, `k_f`, `k_min`, `k_max` and perhaps
+            `duration` and `system`, whose arrays broadcast; a list of problems; or one problem
+            stacked along a first axis.
+        direct, indirect: with both, each row is a `cross_check`. A direct solver alone, with a
+            fixed number of intervals, runs in compiled chunks. That is much faster, but each row
+            is then a local optimum on that mesh, which no second solver has checked.
+        independent: as for `cross_check`.
+        folder: gets results.csv. Rows are saved as they finish, and a later call resumes.
+        protocols: keep every solution, in a subfolder of `folder`, or else in `Sweep.solutions`.
+        scheduler: the address of a Dask scheduler to run on.
+        device: such as `cpu`, `gpu` or `gpu:1`. Chunks are dealt out to all the devices named.
+        threads: on this machine. The default is one for each core.
+        chunk_size: the problems in one compiled chunk.
+        progress: called with the rows finished and their total.
+    """
+    if not 1 <= chunk_size <= _MAX_CHUNK_SIZE:
+        raise InputError(f"chunk_size must be from 1 to {_MAX_CHUNK_SIZE}, got {chunk_size}.")
+    if threads is not None and threads < 1:
+        raise InputError(f"threads must be at least 1, got {threads}.")
+    if independent and indirect is None:
+        raise InputError("An independent check needs the second solver.")
+    cases = gather(problems)
+    keep = None if not protocols else "solutions" if folder is None else "files"
+    if keep == "files":
+        for group in cases.groups:
+            trap_problem(group.problems, "Saving protocols")
+    method = Method(direct, indirect, independent, chunk_size, keep, device)
+    count = int(np.prod(cases.shape))
+    names = cases.names or [str(row) for row in range(count)]
+    journal = None if folder is None else Journal(Path(folder), names, method)
+    run = _Run(method, journal, names, progress)
+    with (
+        workers.local(device, threads) if scheduler is None else workers.cluster(scheduler) as pool
+    ):
+        first = list(_first_tasks(cases, method))
+        if journal is not None:
+            journal.start(first)
+        run.reject(cases.rejected)
+        run.complete(first, pool)
+        run.complete(list(_second_tasks(cases, run.results, method)), pool)
+    if journal is not None:
+        journal.finish(run.results)
+    if progress is not None:
+        progress(count, count)
+    return Sweep(**{name: x.reshape(cases.shape) for name, x in vars(run.results).items()})
+
+
+def _first_tasks(cases: Cases, method: Method) -> Iterator[Task]:
+    """Outside the batched route a task is one problem, so a hard one holds up no other."""
+    for rows, problems in cases.groups:
+        if method.batched:
+            chunks = clusters(coordinates(problems, len(rows)), method.chunk_size)
+        else:
+            chunks = list(np.arange(len(rows))[:, None])
+        for members in chunks:
+            yield Task(rows[members], take(problems, members))
+
+
+def _second_tasks(cases: Cases, results: Sweep, method: Method) -> Iterator[Task]:
+    for rows, problems in cases.groups:
+        failed = np.flatnonzero(_retriable(results.status[rows]))
+        solved = np.flatnonzero(results.solved[rows])
+        if not len(failed) or not (len(solved) or method.batched):
+            continue
+        points = coordinates(problems, len(rows))
+        for member in failed:
+            neighbour = None
+            if len(solved):
+                neighbour = take(problems, solved[by_distance(points[solved], points[member])[0]])
+            yield Task(rows[[member]], take(problems, np.array([member])), True, neighbour)
+
+
+def _retriable(status: np.ndarray) -> np.ndarray:
+    return (status == "not_converged") | (status == "disagreement")
+
+
+class _Run:
+    """The results so far. Only the calling thread touches them, and the folder."""
+
+    def __init__(
+        self,
+        method: Method,
+        journal: Journal | None,
+        names: Sequence[str],
+        progress: Callable[[int, int], None] | None,
+    ) -> None:
+        self.results, self._done = blank(len(names)), 0
+        self.results.name[:] = names
+        self._method, self._journal, self._progress = method, journal, progress
+
+    def reject(self, rejected: dict[int, str]) -> None:
+        for row, message in rejected.items():
+            self.results.status[row], self.results.message[row] = BAD_INPUT, message
+            if self._journal is not None:
+                self._journal.write_files(row, None, BAD_INPUT, message)
+        self._advance(len(rejected))
+
+    def complete(self, tasks: Sequence[Task], pool: workers.Workers) -> None:
+        remaining = []
+        for task in tasks:
+            if self._journal is not None and (table := self._journal.recall(task)) is not None:
+                self._accept(task, table)
+            else:
+                remaining.append(task)
+        with closing(pool.finish(remaining, self._method)) as finished:
+            for task, future in finished:
+                if (error := future.exception()) is None:
+                    outcome = future.result()
+                elif isinstance(error, InputError):  # Not about a row, but about the device.
+                    raise error
+                else:
+                    message = f"The solve stopped on {type(error).__name__}: {error}"
+                    outcome = Outcome(blank(len(task.rows), message=message), {})
+                self._save(task, outcome, final=error is None)
+                self._accept(task, outcome.table)
+
+    def _stands(self, task: Task, table: Sweep) -> bool:
+        """A failed warm start leaves the ending that the problem had alone."""
+        return not task.retry or self._method.batched or bool(table.solved.all())
+
+    def _save(self, task: Task, outcome: Outcome, *, final: bool) -> None:
+        """An ending that is not final, such as running out of memory, is tried again on resume."""
+        if self._journal is None:
+            return
+        table = outcome.table
+        if self._method.keep == "files" and self._stands(task, table):
+            for place, row in enumerate(task.rows):
+                ending = table.status[place], table.message[place]
+                self._journal.write_files(row, outcome.files.get(place), *ending)
+        if final:
+            self._journal.record(task, outcome)
+
+    def _accept(self, task: Task, table: Sweep) -> None:
+        if self._stands(task, table):
+            assign(self.results, task.rows, table)
+        self._advance(1 if task.retry else int((~_retriable(table.status)).sum()))
+
+    def _advance(self, rows: int) -> None:
+        self._done += rows
+        if self._progress is not None:
+            self._progress(self._done, len(self.results.status))

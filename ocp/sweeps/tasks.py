@@ -1,0 +1,143 @@
+"""The units of a sweep's work. Each gives the same rows wherever and whenever it runs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from ocp import devices
+from ocp.arrays import Array
+from ocp.cross_check import cross_check
+from ocp.errors import InputError, SolveError
+from ocp.problem import Problem
+from ocp.report import Report
+from ocp.results import has_protocol, result_files, work_of
+from ocp.solution import Solution
+from ocp.solve import Solver, solve
+from ocp.sweeps.batch import solve_chunk
+from ocp.sweeps.cases import take
+from ocp.sweeps.table import BAD_INPUT, Sweep, assign, blank
+from ocp.thermodynamics import is_trap_problem
+
+Files = dict[str, str | bytes | None]
+
+
+class Method(NamedTuple):
+    """How to solve, and what to bring back besides the rows: `files`, `solutions` or nothing."""
+
+    direct: Solver
+    indirect: Solver | None
+    independent: bool
+    chunk_size: int
+    keep: str | None
+    device: str | None
+
+    @property
+    def batched(self) -> bool:
+        return self.indirect is None and getattr(self.direct, "intervals", None) is not None
+
+
+class Task(NamedTuple):
+    """A chunk of stacked problems, or a second try of one, beside a solved `neighbour` if any."""
+
+    rows: Int[Array, " problems"]
+    problems: Problem
+    retry: bool = False
+    neighbour: Problem | None = None
+
+
+class Outcome(NamedTuple):
+    """A task's rows, and the files of each by its place in the task."""
+
+    table: Sweep
+    files: dict[int, Files]
+
+
+def run(task: Task, method: Method, turn: int) -> Outcome:
+    """Successive values of `turn` take the devices in rotation."""
+    found = devices.find(method.device)
+    device = found[turn % len(found)]
+    with devices.using(device):
+        if method.batched and not task.retry:
+            return _chunk(task, method, together=device.platform != "cpu")
+        problem = take(task.problems, 0)
+        try:
+            return _row(
+                _retry(problem, task, method) if task.retry else _solve(problem, method), method
+            )
+        except InputError as error:
+            return Outcome(blank(1, BAD_INPUT, str(error)), {})
+        except SolveError as error:
+            return Outcome(blank(1, message=str(error)), {})
+
+
+def _solve(problem: Problem, method: Method, guess: Solution | None = None) -> Report | Solution:
+    if method.indirect is None:
+        return solve(problem, method.direct, guess, throw=False)
+    return cross_check(
+        problem,
+        method.direct,
+        method.indirect,
+        independent=method.independent,
+        guess=guess,
+        throw=False,
+    )
+
+
+def _retry(problem: Problem, task: Task, method: Method) -> Report | Solution:
+    """Alone, if it has only been tried in a batch, and then from the neighbour's solution."""
+    alone = _solve(problem, method) if method.batched else None
+    if alone is not None and (task.neighbour is None or alone.status != "not_converged"):
+        return alone
+    assert task.neighbour is not None
+    guess = _solution(_solve(task.neighbour, method))
+    warm = _solve(problem, method, guess if guess.status.solved else None)
+    return warm if alone is None or warm.status.solved else alone
+
+
+def _solution(result: Report | Solution) -> Solution:
+    return jax.device_get(result.solution if isinstance(result, Report) else result)
+
+
+def _row(result: Report | Solution, method: Method) -> Outcome:
+    solution = _solution(result)
+    status = solution.status
+    message = result.message if isinstance(result, Report) else status.message
+    table = blank(1, status.name, "" if status.solved else message)
+    if has_protocol(solution):
+        table.cost[0], table.duration[0] = solution.cost, solution.duration
+        table.arcs[0] = solution.arcs
+        if is_trap_problem(solution.problem):
+            table.work[0] = work_of(solution)
+    return _kept(Outcome(table, {}), 0, result, method)
+
+
+def _chunk(task: Task, method: Method, *, together: bool) -> Outcome:
+    """Only the solved rows are filled in. The others are left for a second try."""
+    count = len(task.rows)
+    outcome = Outcome(blank(count), {})
+    solved = solve_chunk(task.problems, count, method.direct, method.chunk_size, together=together)
+    if solved is None:
+        return outcome
+    assign(outcome.table, solved.places, solved.table)
+    if method.keep is not None:
+        for place, index in zip(solved.places, solved.indices, strict=True):
+            try:
+                _kept(outcome, int(place), take(solved.solutions, index), method)
+            except SolveError:
+                assign(outcome.table, [place], blank(1))
+    return outcome
+
+
+def _kept(outcome: Outcome, place: int, result: Any, method: Method) -> Outcome:
+    if method.keep == "files":
+        outcome.files[place] = result_files(result, None, figure=False, compare=False)[1]
+    elif method.keep == "solutions":
+        outcome.table.solutions[place] = jax.tree.map(_copied, _solution(result))
+    return outcome
+
+
+def _copied(leaf: object) -> object:
+    """A view would keep its whole chunk in memory."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
