@@ -1,0 +1,37 @@
+# Each target installs what it needs into .venv. Choose an interpreter with PYTHON=...
+VENV ?= .venv
+PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.14 python; do \
+	$$name -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
+	&& echo $$name && break; done)
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint benchmark-env
+
+demo: $(VENV)/.core
+	$(BIN)/ocp solve experiments/examples/experiment.toml --out out/experiment
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=. $(BIN)/lint-imports
+
+benchmark-env: $(VENV)/.benchmark
+
+$(VENV)/.created:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed, with its venv module."; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+$(VENV)/.core: pyproject.toml constraints.txt $(VENV)/.created
+	$(INSTALL) -e .
+	@touch $@
+
+# The stamp's name is that of an extra.
+$(VENV)/.test $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml constraints.txt $(VENV)/.created
+	$(INSTALL) -e ".[$*]"
+	@touch $@ $(VENV)/.core
