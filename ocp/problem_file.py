@@ -32,7 +32,7 @@ Fields = dict[str, Any]  # by dotted name, such as "trap.initial"
 
 def read_problem(path: str | Path) -> tuple[Transition, Laboratory | None]:
     """The problem in a TOML file, and its laboratory unless the file has none."""
-    text = read_text(path, _MAX_BYTES)
+    text = read_text(path, _MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -60,6 +60,10 @@ def decode(data: bytes, source: object) -> str:
 
 def read_text(path: str | Path, limit: int) -> str:
     """A whole text file of at most `limit` bytes, decoded."""
+    return decode(read_bytes(path, limit), path)
+
+
+def read_bytes(path: str | Path, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
@@ -67,7 +71,7 @@ def read_text(path: str | Path, limit: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
-    return decode(data, path)
+    return data
 
 
 def guess_delimiter(lines: Sequence[str]) -> str | None:

@@ -61,7 +61,7 @@ def _transitions(rows: Array, columns: Mapping[str, Any], system: Any) -> Group:
     def repeated(leaf: Any) -> Any:
         return np.broadcast_to(leaf, (len(rows), *leaf.shape)) if eqx.is_array(leaf) else leaf
 
-    numbers = {"duration": None, **columns}
+    numbers: dict[str, Any] = {"duration": None, **columns}
     return Group(rows, Transition(system=jax.tree.map(repeated, system or Trap()), **numbers))
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from ocp.arrays import Array
 from ocp.errors import InputError
-from ocp.text import DELIMITERS, read_text, readings, tidy
+from ocp.text import DELIMITERS, decode, encoding_of, read_bytes, readings, tidy
 
 NUMBERS = ("k_i", "k_f", "k_min", "k_max", "duration")
 _MAX_BYTES = 256 * 2**20
@@ -30,7 +31,8 @@ class CaseTable(NamedTuple):
 
 def read_cases(path: str | Path) -> CaseTable:
     """A fault of the whole file raises `InputError`. A fault of one row rejects only that row."""
-    lines = read_text(path, _MAX_BYTES).split("\n")
+    data = read_bytes(path, _MAX_BYTES)
+    lines = decode(data, path).split("\n")
     start, delimiter, header = _header(lines, path)
     columns = [header.index(_key(name)) for name in NUMBERS]
     rows = _rows(lines, start, delimiter, header, path)
@@ -59,6 +61,12 @@ def read_cases(path: str | Path) -> CaseTable:
                 table.numbers[index, column] = _number(NUMBERS[column], text, values[text], marks)
         except InputError as error:
             table.rejected[index] = f"Line {line}: {error}"
+    if encoding_of(data) == "cp1252" and not "".join(table.names).isascii():
+        logging.getLogger("ocp").warning(
+            "%s is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it "
+            "as CSV UTF-8.",
+            path,
+        )
     return table
 
 
@@ -102,7 +110,8 @@ def _rows(
     # The last line is there to be swallowed by a quote that never closes.
     body = io.StringIO("\n".join([*lines[start + 1 :], "\0"]))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
-    rows, line, marker = [], start + 2, header.index("ki")
+    rows: list[tuple[int, list[str]]] = []
+    line, marker = start + 2, header.index("ki")
     try:
         for row in reader:
             if row == ["\0"]:

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -109,7 +110,9 @@ def folder_names(names: Sequence[str]) -> list[str]:
 
 
 def _safe(name: str) -> str:
-    plain = "".join(c if c.isprintable() and c not in '/\\:*?"<>|' else "_" for c in name)
-    plain = plain.encode()[:_LONGEST_FOLDER].decode(errors="ignore")
+    plain = "".join(c if c.isprintable() and c not in '/\\:*"<>|' else "_" for c in name)
+    encoding = sys.getfilesystemencoding()
+    plain = plain.encode(encoding, "replace")[:_LONGEST_FOLDER].decode(encoding, "ignore")
+    plain = plain.replace("?", "_")
     plain = re.sub(r"^[ .=+@~-]|[ .]$", "_", plain)
     return f"_{plain}" if not plain or _DEVICE_NAME.fullmatch(plain) else plain

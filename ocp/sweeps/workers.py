@@ -84,12 +84,12 @@ def cluster(address: str) -> Iterator[Workers]:
         return max(count, 1)
 
     with client:
-        cached = jax.config.jax_compilation_cache_dir is not None
+        cached = jax.config.values["jax_compilation_cache_dir"] is not None
         yield Workers(client.get_executor(pure=False), threads, _run_cached if cached else run)
 
 
 def _run_cached(task: Task, method: Method, turn: int) -> Outcome:
     """A worker keeps a compilation cache of its own if the caller does."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         enable_cache()
     return run(task, method, turn)

@@ -38,8 +38,9 @@ def saved(tmp_path):
         ),
     ],
 )
-def test_files_as_spreadsheets_save_them(saved, text, encoding):
+def test_files_as_spreadsheets_save_them(saved, text, encoding, caplog):
     table = read_cases(saved(text, encoding))
+    assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
     assert (table.names, table.rejected) == (["lent é", "fast"], {})
     np.testing.assert_equal(table.numbers, [[1, 1.4, -0.5, 2000, 1.125], [1.4, 1, 0, 2, np.nan]])
     assert table.least_time.tolist() == [False, True]
