@@ -17,7 +17,8 @@ from ocp.protocol import Protocol
 from ocp.report import Report
 from ocp.results import save
 from ocp.solution import Solution
-from ocp.solve import Solver, solve
+from ocp.solve import solve
+from ocp.solver import Solver
 from ocp.status import Status
 from ocp.stored import load
 from ocp.sweeps.engine import sweep

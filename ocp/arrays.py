@@ -4,6 +4,7 @@ Outside a trace every `jax.numpy` call compiles a program for its shapes, which 
 than the small bookkeeping done between solves. Such code runs on NumPy when it can.
 """
 
+import os
 from typing import Any, TypeAlias
 
 import jax
@@ -11,6 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+
+# XLA's CPU backend compiles a loop into one kernel only if a pass touches under 1 kB. A Riccati
+# stage is a little over that, and runs eight times slower as separate kernels. XLA ignores
+# backend options that it does not know, and reads this one when the first array is made.
+if "xla_backend_extra_options" not in (_flags := os.environ.get("XLA_FLAGS", "")):
+    os.environ["XLA_FLAGS"] = (
+        f"{_flags} --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
+    ).strip()
 
 # A NumPy array, a JAX array or a tracer. The shape and dtype stand in the jaxtyping wrapper.
 Array: TypeAlias = Any

@@ -54,8 +54,8 @@ class Problem(eqx.Module):
         ones, if there is one. That needs a target at which the system can wait."""
         return None
 
-    def idle_control(self) -> Control | None:
-        """The constant control that is optimal because start and target coincide, if any."""
+    def holding_control(self) -> Control | None:
+        """The control that keeps the system at the target for free, if there is one."""
         return None
 
     def running_cost(self, state: State, control: Control) -> Scalar:

@@ -1,7 +1,7 @@
 """What the solvers see of the physics."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,6 +37,11 @@ class System(eqx.Module):
     The control has the shape of the problem's bounds: a scalar, or a vector. Array fields are
     parameters, which can be differentiated and changed without compiling again.
     """
+
+    # Whether `step` is exact. If it is not, the direct solvers estimate its error.
+    exact_step: ClassVar[bool] = False
+    # A singular control first appears in derivative 2 × singular_order of the switching function.
+    singular_order: ClassVar[int] = 1
 
     @abstractmethod
     def dynamics(self, state: State, control: Control) -> State:

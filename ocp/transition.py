@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import is_traced, namespace
+from ocp.arrays import namespace
 from ocp.errors import InputError
 from ocp.problem import Problem, Requirement, finite, number
 from ocp.system import Scalar, State
@@ -80,8 +80,8 @@ class Transition(Problem):
     def quickest(self) -> "Transition | None":
         return None if self.duration is None else replace(self, duration=None)
 
-    def idle_control(self) -> Scalar | None:
-        return self.k_f if not is_traced(self) and self.k_i == self.k_f else None
+    def holding_control(self) -> Scalar:
+        return self.k_f
 
     def miss(self, state: State) -> Scalar:
         distance = (state - self.target) / self.system.equilibrium_scale(self.k_f)

@@ -26,6 +26,8 @@ class LaggedTrap(StiffnessSystem):
 
     response_time: Scalar = eqx.field(converter=lambda value: number("response_time", value))
 
+    singular_order = 2
+
     def __check_init__(self) -> None:
         lag = self.response_time
         if not is_traced(lag) and not np.all((lag > 0) & np.isfinite(lag)):

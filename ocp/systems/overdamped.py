@@ -14,6 +14,8 @@ class OverdampedTrap(StiffnessSystem):
     direct solvers, while shooting takes the least time.
     """
 
+    exact_step = True
+
     def dynamics(self, state: State, control: Scalar) -> State:
         return 2 - 2 * control * state
 

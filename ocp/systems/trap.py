@@ -19,6 +19,8 @@ class Trap(StiffnessSystem):
     u1' = 2 u2,    u2' = u3 − k u1 − u2,    u3' = 2 − 2 k u2 − 2 u3.
     """
 
+    exact_step = True
+
     def dynamics(self, state: State, control: Scalar) -> State:
         u1, u2, u3 = state
         k = control

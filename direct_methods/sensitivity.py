@@ -1,0 +1,52 @@
+"""The derivative of a direct solution: one more Newton system, with a new right-hand side."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from direct_methods import riccati
+from direct_methods.barrier import MAX_STIFFNESS
+from direct_methods.readout import read_out
+from direct_methods.transcription import Point, Slopes, Transcription
+from ocp.differentiation import Numbers, along
+from ocp.problem import Problem
+from ocp.solution import Solution
+from ocp.system import Guess, Scalar, State
+
+# Each pass removes all but about 1 / MAX_STIFFNESS of the error from regularising the target.
+_PASSES = 3
+
+
+def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
+    protocol = solution.protocol
+    fractions = jax.lax.stop_gradient(protocol.edges / protocol.duration)
+    mesh = Transcription.of(solution.problem, fractions)
+    found = (protocol.duration, solution.states, protocol.values[:, 0], solution.costates)
+    point = mesh.point(Guess(*found, stakes=jnp.ones(())))
+    levels = jnp.clip(point.levels, 1e-15, 1 - 1e-15)
+    walls = solution.evidence["barrier"] * mesh.shares[:, None] * (levels**-2 + (1 - levels) ** -2)
+    fixed = jnp.array(solution.problem.fixed)
+
+    def moved(distance: Scalar, change: Point) -> tuple[Transcription, Point]:
+        there = Transcription(nearby(distance), fractions, mesh.scale)
+        trial = jax.tree.map(lambda x, dx: x + distance * dx, point, change)
+        first = (there.problem.initial / mesh.scale)[None]
+        return there, trial._replace(states=jnp.concatenate([first, trial.states[1:]]))
+
+    def conditions(there: Transcription, trial: Point) -> tuple[Slopes, State]:
+        missed = MAX_STIFFNESS * there.gap(trial.states[-1])
+        return there.expand(trial)[1], jnp.where(fixed, missed, -there.target_multiplier(trial))
+
+    _, _, jacobians, hessians = mesh.expand(point)
+    curvature = jax.hessian(mesh.terminal_cost)(point.states[-1]) + MAX_STIFFNESS * jnp.diag(fixed)
+
+    def improve(_: int, change: Point) -> Point:
+        slopes, final = along(lambda distance: conditions(*moved(distance, change)))
+        slopes = slopes._replace(by_levels=slopes.by_levels + walls * change.levels)
+        model = mesh.model(slopes, jacobians, hessians, final, curvature)
+        sweep = riccati.backward(model, walls, jnp.zeros(()) if mesh.free else None)
+        return jax.tree.map(jnp.add, change, mesh.change(model, sweep))
+
+    change = jax.lax.fori_loop(0, _PASSES, improve, jax.tree.map(jnp.zeros_like, point))
+    return along(lambda distance: read_out(*moved(distance, change))[0])

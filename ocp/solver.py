@@ -1,0 +1,47 @@
+"""What `solve` and `cross_check` need of a method."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+
+import equinox as eqx
+import numpy as np
+
+from ocp.differentiation import Numbers
+from ocp.problem import Problem
+from ocp.solution import Solution
+from ocp.system import Scalar
+
+# The most that a solved protocol may miss its target by, relative to the state's size.
+MAX_MISS = 1e-6
+# Two runs whose costs are this close, relatively, have found the same optimum.
+_SAME_COST = 1e-7
+
+
+class Solver(eqx.Module):
+    """A method. Subclass it and write `search` to add your own."""
+
+    @abstractmethod
+    def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        """The distinct local optima found, best first; or one failure. Under a trace, just one."""
+
+    def refine(self, solution: Solution) -> Solution | None:
+        """The same optimum on a finer mesh, or None if there is no finer mesh."""
+        return None
+
+    def objection(self, problem: Problem, guess: Solution | None) -> str | None:
+        """Why the method does not apply to this problem, if it does not."""
+        return None
+
+    def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
+        """The derivative at 0 of the solution of `nearby(distance)`."""
+        raise NotImplementedError(f"Solutions by {type(self).__name__} have no derivatives.")
+
+
+def ranked(solutions: Iterable[Solution]) -> list[Solution]:
+    """The solved ones by cost, without repeats; or else the failure that came closest."""
+    solutions = list(solutions)
+    distinct: list[Solution] = []
+    for solution in sorted((s for s in solutions if s.status.solved), key=lambda s: float(s.cost)):
+        if not distinct or solution.cost - distinct[-1].cost > _SAME_COST * abs(solution.cost):
+            distinct.append(solution)
+    return distinct or [min(solutions, key=lambda s: np.nan_to_num(s.evidence["residual"], nan=np.inf))]
