@@ -1,0 +1,257 @@
+"""The variance, the work and the final state of a real run, against the prediction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import interpolate, optimize
+
+from ocp.arrays import Array
+from ocp.errors import InputError
+from ocp.lab.calibration import Calibration
+from ocp.lab.drive import Drive, clock_rate, free_motion, step_work
+from ocp.lab.estimate import Estimate, entries, from_draws
+from ocp.lab.trace import Trace
+from ocp.lab.variance import DRAWS, variance_of
+from ocp.laboratory import Laboratory
+from ocp.problem import Problem
+from ocp.protocol import Protocol
+from ocp.transition import Transition
+from ocp.units import positive, readable
+
+# Samples kept on each side of the protocol for the spline, and needed after it for the target.
+_MARGIN, _TAIL_SAMPLES = 4, 6
+# The chance below which the variance is said to disagree with the prediction.
+_DISAGREES = 0.01
+# A trap that is off by this share, and beyond four standard errors, deserves a note.
+_OFF_DESIGN = 0.01
+# Radians of the trap's motion a sample, past which the variance swings between samples.
+_COARSE = np.pi / 4
+
+# The measurement in row 0, and a bootstrap draw in each later row.
+Curves = Float[Array, "1+draws times"]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Every `Estimate` has a bootstrap interval, which includes the calibration's uncertainty.
+
+    Attributes:
+        times, duration: in seconds from the protocol's start, which was at `offset` on the
+            recorder's clock.
+        stiffness: what the particle was meant to feel, in the model's units.
+        variance: ⟨x²⟩ over its initial value.
+        agreement: the chance of a gap from the prediction as large as the largest seen.
+        cumulative_work, work: in kT, up to each time and in all.
+        jump_times, jump_works: the part of the work that each jump in stiffness does.
+        final_miss: the relative distances of ⟨x²⟩, ⟨xv⟩ and ⟨v²⟩ from the target at the end, or
+            None if the traces stop too soon to tell.
+    """
+
+    problem: Transition
+    laboratory: Laboratory | None
+    count: int
+    offset: float
+    duration: float
+    times: Float[Array, " times"]
+    stiffness: Protocol
+    variance: Estimate
+    predicted_variance: Float[Array, " times"]
+    agreement: float
+    cumulative_work: Estimate
+    predicted_cumulative_work: Float[Array, " times"]
+    work: Estimate
+    predicted_work: float
+    jump_times: Float[Array, " jumps"]
+    jump_works: Estimate
+    final_miss: Estimate | None
+    tolerance: float
+    notes: tuple[str, ...]
+
+    @property
+    def reached(self) -> bool | None:
+        """True if the intervals of `final_miss` all lie within the tolerance, False if one lies
+        wholly outside it, and None if the data cannot say."""
+        if self.final_miss is None:
+            return None
+        _, _, low, high = self.final_miss
+        if (low > self.tolerance).any() or (high < -self.tolerance).any():
+            return False
+        return True if max(-low.min(), high.max()) <= self.tolerance else None
+
+    def as_dict(self) -> dict[str, Any]:
+        jumps = zip(self.jump_times, *self.jump_works, strict=True)
+        return {
+            "count": self.count,
+            "offset_s": self.offset,
+            "duration_s": self.duration,
+            **entries("work", self.work),
+            "predicted_work": self.predicted_work,
+            "jumps": [{"time_s": at, **entries("work", Estimate(*work))} for at, *work in jumps],
+            "agreement": self.agreement,
+            "target_reached": self.reached,
+            "tolerance": self.tolerance,
+            **(entries("final_miss", self.final_miss) if self.final_miss else {"final_miss": None}),
+            "notes": self.notes,
+        }
+
+
+def analyse(
+    traces: Trace,
+    calibration: Calibration,
+    problem: Problem,
+    protocol: Protocol,
+    laboratory: Laboratory | None = None,
+    *,
+    offset: float | None = None,
+    tolerance: float = 0.05,
+    seed: int = 0,
+) -> Analysis:
+    """Measure what `protocol` did, from repeated traces of it.
+
+    Args:
+        offset: when the protocol starts on the recorder's clock, in seconds. The default is the
+            start that the calibration found.
+        tolerance: the relative distance from the target that counts as reaching it.
+        seed: of the bootstrap.
+    """
+    positive(tolerance, "tolerance")
+    if traces.unit != calibration.unit and traces.unit and calibration.unit:
+        raise InputError(
+            f"The traces are in {traces.unit!r}, but the calibration is in {calibration.unit!r}."
+        )
+    drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
+    start = float(calibration.offset.value if offset is None else offset)
+    first, last = traces.times[[0, -1]] - start
+    if not first <= 0 < drive.duration / rate <= last:
+        raise InputError(
+            f"The traces run from {readable(first, 's')} to {readable(last, 's')} after the "
+            f"protocol's start, and must cover its {readable(drive.duration / rate, 's')}. "
+            "Check --offset, and that the result has laboratory units."
+        )
+    random = np.random.default_rng(seed)
+    data = variance_of(traces, random)
+    times, k_i = (data.times - start) * rate, float(drive.problem.k_i)
+    books = drive.predict(times)
+    predicted = k_i * books.moments[:, 0]
+
+    thermal, noise, *_, delay = _calibration_draws(calibration, random).T[:, :, None]
+    curves = (np.vstack([data.value, data.draws]) - noise) / thermal
+    if offset is None:
+        curves += (delay - start) * rate * 2 * k_i * books.moments[None, :, 1]
+    variance = from_draws(curves[0], curves[1:])
+    gaps = np.abs(np.vstack([curves[0] - predicted, curves[1:] - curves[:1]]) / variance.error)
+    agreement = float(np.mean(gaps.max(axis=1) >= gaps[0].max()))
+
+    grid, within, jumps = _work(drive, times, curves / predicted[None, :])
+    total = np.cumsum(within + jumps, axis=0)
+    so_far = total[np.clip(grid.searchsorted(times, "right") - 1, 0, len(grid) - 1)]
+    jumped = np.isin(grid, drive.between(0, 0).jumps)
+    miss = _final_miss(drive, calibration, times / rate, curves, drive.duration / rate)
+    notes = [*data.notes, *_doubts(drive, calibration, rate, times[1] - times[0])]
+    if agreement < _DISAGREES:
+        notes.append(_disagreement(data.times, start, curves[0], predicted))
+    if miss is None:
+        notes.append("The traces stop too soon after the protocol to show the final state.")
+    return Analysis(
+        problem=drive.problem,
+        laboratory=laboratory,
+        count=traces.segments,
+        offset=start,
+        duration=drive.duration / rate,
+        times=times / rate,
+        stiffness=drive.between(times[0], times[-1]),
+        variance=variance,
+        predicted_variance=predicted,
+        agreement=agreement,
+        cumulative_work=from_draws(so_far[:, 0], so_far[:, 1:].T),
+        predicted_cumulative_work=books.work,
+        work=from_draws(total[-1, 0], total[-1, 1:]),
+        predicted_work=float(books.work[-1]),
+        jump_times=grid[jumped] / rate,
+        jump_works=from_draws(jumps[jumped, 0], jumps[jumped, 1:].T),
+        final_miss=miss,
+        tolerance=tolerance,
+        notes=tuple(notes),
+    )
+
+
+def _calibration_draws(calibration: Calibration, random: np.random.Generator) -> Array:
+    """The numbers, then draws of them. Their sizes differ widely, so they are scaled first."""
+    errors = np.sqrt(np.diag(calibration.covariance))
+    sizes = np.where(errors > 0, errors, 1.0)
+    correlation = calibration.covariance / np.outer(sizes, sizes)
+    draws = random.multivariate_normal(0 * sizes, correlation, DRAWS, check_valid="ignore")
+    return calibration.numbers + np.vstack([0 * sizes, draws * sizes])
+
+
+def _work(drive: Drive, times: Array, ratios: Curves) -> tuple[Array, Array, Array]:
+    """Times from before the protocol to its end, the work that leads up to each, and that of a
+    jump there.
+
+    A jump in k bends the variance by an amount in proportion to the variance. So the ratio of
+    the measurement to the prediction is smooth across it, even where the two differ, and it is
+    the ratio that is interpolated between samples.
+    """
+    edges = drive.between(0, 0).edges[:-1]
+    end = min(drive.settled, times[-1])
+    grid = np.union1d(edges[edges <= end], times[(times > 0) & (times <= end)])
+    low, high = times.searchsorted([0, end])
+    window = slice(max(low - _MARGIN, 0), high + _MARGIN)
+    ratio = interpolate.CubicSpline(times[window], ratios[:, window].T)
+    u1, u2, _ = drive.predict(grid).moments.T[:, :, None]
+    y = ratio(grid)
+    parts = step_work(drive.work_weights(grid), y * u1, ratio(grid, 1) * u1 + 2 * y * u2)
+    within, jumps = (np.pad(part, [(1, 0), (0, 0)]) for part in parts)
+    return grid, within, jumps
+
+
+def _final_miss(
+    drive: Drive, calibration: Calibration, times: Array, curves: Curves, end: float
+) -> Estimate | None:
+    """The variance's ringing after the end shows all three moments at the end."""
+    ratio, damping = float(drive.problem.k_f / drive.problem.k_i), calibration.damping.value
+    k = ratio * (2 * np.pi * calibration.frequency.value / damping) ** 2
+    later = (times - end) * damping
+    window = max(drive.relaxation_time, _TAIL_SAMPLES * (later[1] - later[0]))
+    tail = (later >= 0) & (later <= window)
+    if tail.sum() < _TAIL_SAMPLES:
+        return None
+    a, g = free_motion(k, later[tail])
+    shapes = np.stack([a * a, 2 * np.sqrt(k) * a * g, k * g * g], axis=1)
+    miss = (ratio * curves[:, tail] - 1) @ np.linalg.pinv(shapes, rtol=0).T
+    return from_draws(miss[0], miss[1:])
+
+
+def _doubts(drive: Drive, calibration: Calibration, rate: float, step: float) -> list[str]:
+    notes = []
+    designed = np.sqrt(drive.problem.k_i) * rate / (2 * np.pi)
+    for name, unit, found, design in (
+        ("trap frequency", "Hz", calibration.frequency, designed),
+        ("damping", "/s", calibration.damping, rate),
+    ):
+        if abs(found.value - design) > max(_OFF_DESIGN * design, 4 * found.error):
+            notes.append(
+                f"The calibrated {name} is {found.value:.5g} {unit}, but the protocol was made "
+                f"for {design:.5g} {unit}. Solve again with the measured value."
+            )
+    if step * (drive.rate - 1) > _COARSE:
+        notes.append("With under eight samples a period, the work leans on the prediction.")
+    return notes
+
+
+def _disagreement(clock: Array, start: float, measured: Array, predicted: Array) -> str:
+    """Say so, and name a start that would explain it, if there is one."""
+
+    def misfit(shift: float) -> float:
+        return float(np.sum((measured - np.interp(clock - shift, clock, predicted)) ** 2))
+
+    step = clock[1] - clock[0]
+    rough = min(step * np.arange(-(len(clock) // 2), len(clock) // 2), key=misfit)
+    bounds, options = (rough - step, rough + step), {"xatol": step / 100}
+    best = optimize.minimize_scalar(misfit, bounds=bounds, options=options)
+    message = "The variance differs from the prediction by more than chance."
+    if best.fun < misfit(0) / 4:
+        message += f' A wrong start would explain it: try --offset "{start + best.x:.6g} s".'
+    return message

@@ -1,0 +1,145 @@
+"""What a STEP experiment says about the detector and the trap, and its file."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ocp import atomic
+from ocp.arrays import Array
+from ocp.errors import InputError
+from ocp.lab.estimate import Estimate, entries, normal
+from ocp.text import read_text
+from ocp.units import BOLTZMANN
+
+FORMAT_VERSION = 1
+NAMES = ("thermal_variance", "noise_variance", "frequency_hz", "damping_per_s", "offset_s")
+_MAX_BYTES = 2**20
+
+
+class Curve(NamedTuple):
+    """The variance that was fitted, on the recorder's clock."""
+
+    times: Float[Array, " times"]
+    variance: Estimate
+    model: Float[Array, " times"]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The five numbers of a STEP fit, and their covariance.
+
+    Attributes:
+        numbers: in order, the signal's variance from the particle at rest in the initial trap,
+            that from noise, the initial trap's frequency in Hz, γ/m in 1/s, and the time at which
+            the protocol starts on the recorder's clock.
+        ratio: the final stiffness over the initial one.
+        unit: of the signal.
+        mass, temperature: in kg and K. Only `gain` needs them.
+        misfit: the root mean square residual, in standard errors.
+        curve: the fit itself, which the file does not keep.
+    """
+
+    numbers: Float[Array, "5"]
+    covariance: Float[Array, "5 5"]
+    ratio: float
+    unit: str
+    mass: float | None
+    temperature: float | None
+    misfit: float
+    notes: tuple[str, ...] = ()
+    curve: Curve | None = None
+
+    def _entry(self, n: int) -> Estimate:
+        return normal(self.numbers[n], np.sqrt(self.covariance[n, n]))
+
+    @property
+    def gain(self) -> Estimate | None:
+        """In the signal's unit per metre, by equipartition: c² = σ² m Ω² / kT."""
+        if self.mass is None or self.temperature is None:
+            return None
+        variance, _, frequency = self.numbers[:3]
+        gain = 2 * np.pi * frequency * np.sqrt(variance * self.mass / BOLTZMANN / self.temperature)
+        slopes = gain * np.array([0.5 / variance, 0, 1 / frequency, 0, 0])
+        return normal(gain, np.sqrt(slopes @ self.covariance @ slopes))
+
+    @property
+    def noise(self) -> Estimate:
+        """The root mean square noise. A fitted variance below zero counts as none."""
+        value, error, low, high = self._entry(1)
+        variances = [value, max(value, 0) + error, value - error, low, high]
+        value, above, below, low, high = np.sqrt(np.maximum(variances, 0))
+        return Estimate(value, (above - below) / 2, low, high)
+
+    @property
+    def frequency(self) -> Estimate:
+        """Of the initial trap, in Hz."""
+        return self._entry(2)
+
+    @property
+    def damping(self) -> Estimate:
+        """γ/m, in 1/s."""
+        return self._entry(3)
+
+    @property
+    def offset(self) -> Estimate:
+        """When the protocol starts on the recorder's clock, in seconds."""
+        return self._entry(4)
+
+    def as_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"format_version": FORMAT_VERSION, "gain": None}
+        found |= entries("gain", self.gain) if self.gain else {}
+        for n, name in enumerate(NAMES):
+            found |= entries(name, self._entry(n))
+        return {
+            **found,
+            **entries("noise", self.noise),
+            "final_frequency_hz": self.frequency.value * np.sqrt(self.ratio),
+            "ratio": self.ratio,
+            "unit": self.unit,
+            "mass_kg": self.mass,
+            "temperature_k": self.temperature,
+            "misfit": self.misfit,
+            "notes": self.notes,
+            "covariance": self.covariance,
+        }
+
+    def save(self, path: str | Path) -> None:
+        atomic.write(path, atomic.json_text(self.as_dict()))
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Calibration":
+        stored = read_record(path, "a calibration", FORMAT_VERSION, _MAX_BYTES)
+        try:
+            numbers = np.array([stored[name] for name in NAMES], float)
+            covariance = np.array(stored["covariance"], float).reshape(len(NAMES), len(NAMES))
+            mass, temperature = (
+                stored[x] and float(stored[x]) for x in ("mass_kg", "temperature_k")
+            )
+            rest = float(stored["ratio"]), str(stored["unit"]), mass, temperature
+            misfit, notes = float(stored["misfit"]), tuple(map(str, stored["notes"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is not a whole calibration: {error}.") from error
+        finite = np.isfinite(numbers).all() and np.isfinite(covariance).all()
+        if not (finite and (numbers[[0, 2, 3]] > 0).all() and (np.diag(covariance) >= 0).all()):
+            raise InputError(f"{path} is damaged: it holds an impossible number.")
+        return cls(numbers, covariance, *rest, misfit, notes)
+
+
+def read_record(path: str | Path, kind: str, newest: int, limit: int) -> dict[str, Any]:
+    """A JSON object whose format version this release knows."""
+    text = read_text(path, limit)
+    try:
+        stored = json.loads(text)
+        known = stored["format_version"] <= newest
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not {kind}: {error}.") from error
+    if not known:
+        raise InputError(
+            f"{path} has format version {stored['format_version']}, and this release reads up to "
+            f"{newest}. Upgrade levitated-ocp."
+        )
+    return stored

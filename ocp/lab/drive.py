@@ -1,0 +1,137 @@
+"""The stiffness that the particle really feels, before, during and after a protocol."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array
+from ocp.errors import InputError
+from ocp.laboratory import Laboratory
+from ocp.problem import Problem
+from ocp.protocol import SMOOTH_NODES, Protocol, piece_nodes
+from ocp.systems.lagged import LaggedTrap
+from ocp.systems.trap import Trap
+from ocp.thermodynamics import Thermodynamics, thermodynamics, trap_problem
+from ocp.transition import Transition
+
+# Pieces that follow the decay after each edge of a command, in response times.
+_LAG_EDGES = np.array([0.5, 1, 2, 3, 5, 8, 12, 18])
+# Exact for a stiffness of degree 6 times the slope of a cubic.
+_GAUSS_POINTS = 5
+
+
+def clock_rate(laboratory: Laboratory | None) -> float:
+    """Scaled time per second. Without a laboratory, the relaxation time stands for a second."""
+    return 1.0 if laboratory is None else laboratory.damping
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The stiffness of an ideal trap, from time 0 until it rests at k_f.
+
+    Behind a lag that is later than `duration`, the end of the command.
+    """
+
+    problem: Transition
+    stiffness: Protocol
+    duration: float
+
+    @classmethod
+    def of(cls, problem: Problem, protocol: Protocol) -> "Drive":
+        problem = trap_problem(jax.device_get(problem), "The laboratory")
+        used = protocol.trimmed()
+        finite = np.isfinite(used.values).all() and np.isfinite(used.edges).all()
+        if used.values.ndim != 2 or not finite or not used.duration > 0:
+            raise InputError("The protocol must be one finite stiffness, of positive duration.")
+        used = Protocol(used.edges - used.edges[0], used.values)
+        drive = cls(replace(problem, system=Trap()), used, float(used.duration))
+        if not isinstance(problem.system, LaggedTrap):
+            return drive
+        decays = used.edges[:, None] + problem.system.response_time * _LAG_EDGES[None, :]
+        inside = decays < np.append(used.edges[1:], np.inf)[:, None]
+        command = drive.between(0.0, decays.max())
+
+        def lagging(times: Array) -> Array:
+            return thermodynamics(problem, command, times.ravel()).k.reshape(times.shape)
+
+        edges = np.union1d(used.edges, decays[inside])
+        return replace(drive, stiffness=Protocol.from_function(lagging, edges))
+
+    @property
+    def settled(self) -> float:
+        return float(self.stiffness.edges[-1])
+
+    @property
+    def rate(self) -> float:
+        """A bound on how fast the particle's position turns or relaxes."""
+        k = np.append(self.stiffness.values, [self.problem.k_i, self.problem.k_f])
+        return float(1 + np.sqrt(np.abs(k).max()))
+
+    @property
+    def relaxation_time(self) -> float:
+        """About the slowest time on which the variance settles in the final trap."""
+        return float(1 + 0.5 / self.problem.k_f)
+
+    def between(self, first: float, last: float) -> Protocol:
+        """The stiffness with a rest at k_i and one at k_f, reaching past `first` and `last`."""
+        margin, values = 0.1 / self.rate, self.stiffness.values
+        ends = [min(first, 0) - margin], [max(last, self.settled) + margin]
+        rests = [np.full_like(values[:1], k) for k in (self.problem.k_i, self.problem.k_f)]
+        return Protocol(
+            np.concatenate([ends[0], self.stiffness.edges, ends[1]]),
+            np.concatenate([rests[0], values, rests[1]]),
+        )
+
+    def predict(self, times: Float[Array, " times"]) -> Thermodynamics:
+        """What the moment equations give, at any times."""
+        return thermodynamics(self.problem, self.between(0.0, times.max()), times)
+
+    def on_steps(self, grid: Float[Array, " steps+1"]) -> Protocol:
+        """The stiffness with one piece a step. `grid` must hold every edge within its span."""
+        whole = self.between(grid[0], grid[-1])
+        nodes = grid[:-1, None] + np.diff(grid)[:, None] * piece_nodes(SMOOTH_NODES)[None, :]
+        pieces = np.broadcast_to(whole.piece_at(grid[:-1])[:, None], nodes.shape)
+        return Protocol(grid, whole.on_piece(pieces, nodes))
+
+    def work_weights(self, grid: Float[Array, " steps+1"]) -> Float[Array, "5 steps"]:
+        """The work ∫ y dk / 2 in each step, as weights on y and y' at its start, y and y' at its
+        end, and y at its end again for a jump there. y is x², or its mean.
+
+        Within a step y is taken as a cubic, and ∫ y dk = (k₁ − k₀) y₁ − ∫ (k − k₀) dy.
+        """
+        steps, lengths = self.on_steps(grid), np.diff(grid)
+        x, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+        x, weights = (x + 1) / 2, weights / 2
+        times = grid[:-1, None] + lengths[:, None] * x[None, :]
+        pieces = np.broadcast_to(np.arange(len(lengths))[:, None], times.shape)
+        start, end = steps.values[:, 0], steps.values[:, -1]
+        excess = steps.on_piece(pieces, times) - start[:, None]
+        rise, early, late = (
+            excess @ (weights * slope)
+            for slope in (6 * x * (1 - x), (1 - x) * (1 - 3 * x), x * (3 * x - 2))
+        )
+        jumps = self.between(grid[0], grid[-1])(grid[1:]) - end
+        return np.stack([rise, -lengths * early, end - start - rise, -lengths * late, jumps]) / 2
+
+
+def step_work(
+    weights: Float[Array, "5 steps"],
+    y: Float[Array, "steps+1 runs"],
+    slope: Float[Array, "steps+1 runs"],
+) -> tuple[Float[Array, "steps runs"], Float[Array, "steps runs"]]:
+    """The work within each step, and that of the jump at its end."""
+    a, b, c, d, jump = weights[:, :, None]
+    return a * y[:-1] + b * slope[:-1] + c * y[1:] + d * slope[1:], jump * y[1:]
+
+
+def free_motion(
+    k: float, times: Float[Array, " times"]
+) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
+    """The mean position at constant k, after starting from x = 1 and from v = 1."""
+    root = np.sqrt(complex(0.25 - k)) or 1e-100
+    slow = np.exp((root - 0.5) * times)
+    from_velocity = (slow * -np.expm1(-2 * root * times) / (2 * root)).real
+    from_position = (slow * (1 + np.exp(-2 * root * times))).real / 2 + from_velocity / 2
+    return from_position, from_velocity

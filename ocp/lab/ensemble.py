@@ -1,0 +1,195 @@
+"""A seeded ensemble of Langevin paths under a protocol."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array
+from ocp.errors import InputError
+from ocp.lab import langevin
+from ocp.lab.detector import Detector, recording
+from ocp.lab.drive import Drive, clock_rate, step_work
+from ocp.lab.estimate import Estimate, entries, mean_of, normal
+from ocp.lab.reading import read_trace
+from ocp.lab.trace import Trace
+from ocp.laboratory import Laboratory
+from ocp.problem import Problem
+from ocp.protocol import Protocol
+from ocp.transition import Transition
+
+# Paths that move together. The narrow batch serves a few long records.
+_WIDE, _NARROW, _BATCH_VALUES = 1024, 16, 2**24
+_MOST_STEPS, _MOST_PATHS = 4_000_000, 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The paths' statistics, in the model's units, beside what the moment equations predict.
+
+    Attributes:
+        times: counted from the protocol's start.
+        stiffness: what the particles felt, over the whole record.
+        moments: the particles' own (u1, u2, u3) at those times, free of the detector's noise.
+        works: the work of each path in kT, with every jump.
+        traces: what the detector recorded, if there was one.
+    """
+
+    problem: Transition
+    laboratory: Laboratory | None
+    duration: float
+    times: Float[Array, " times"]
+    stiffness: Protocol
+    moments: Estimate
+    predicted_moments: Float[Array, "times 3"]
+    works: Float[Array, " paths"]
+    predicted_work: float
+    traces: Trace | None
+
+    @property
+    def work(self) -> Estimate:
+        return mean_of(self.works)
+
+    @property
+    def free_energy(self) -> float:
+        return float(np.log(self.problem.k_f / self.problem.k_i) / 2)
+
+    @property
+    def jarzynski(self) -> Estimate:
+        """⟨exp(ΔF − W)⟩, which should be 1. Where the stiffness falls, rare paths dominate it,
+        so that it comes out low and its error is too small."""
+        return mean_of(np.exp(self.free_energy - self.works))
+
+    @property
+    def deviation(self) -> float:
+        """The root mean square distance of the moments from the prediction, in standard errors."""
+        distance = (self.moments.value - self.predicted_moments) / self.moments.error
+        return float(np.sqrt(np.mean(distance**2)))
+
+    def as_dict(self) -> dict[str, Any]:
+        shares = (0.025, 0.16, 0.5, 0.84, 0.975)
+        return {
+            "count": len(self.works),
+            **entries("work", self.work),
+            "predicted_work": self.predicted_work,
+            "work_spread": self.works.std(ddof=1),
+            "work_quantiles": dict(zip(shares, np.quantile(self.works, shares), strict=True)),
+            "free_energy": self.free_energy,
+            **entries("jarzynski", self.jarzynski),
+            "moment_deviation": self.deviation,
+        }
+
+
+def simulate(
+    problem: Problem,
+    protocol: Protocol,
+    laboratory: Laboratory | None = None,
+    *,
+    count: int = 10_000,
+    seed: int = 0,
+    detector: Detector | None = None,
+    path: str | Path | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Ensemble:
+    """Follow `count` particles from equilibrium at k_i, through `protocol`, to rest at k_f.
+
+    The particle has inertia, whichever trap the problem names. A lagged trap lags.
+
+    Args:
+        detector: also record each path, at this detector's times.
+        path: an HDF5 file for the traces, which then never sit in memory together.
+        progress: called with the paths done, and `count`.
+    """
+    if not (isinstance(count, int | np.integer) and 2 <= count <= _MOST_PATHS):
+        raise InputError(f"count must be a whole number from 2 to {_MOST_PATHS}, got {count!r}.")
+    if not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise InputError(f"seed must be a whole number, not negative, got {seed!r}.")
+    drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
+    records, duration = detector is not None or path is not None, drive.duration / rate
+    watcher = detector or (Detector() if records else Detector(before=0.0, after=duration / 2))
+    clock, step = watcher.clock(drive, rate)
+    times = (clock - watcher.offset) * rate
+    run = _Run.of(drive, times)
+    volts = watcher.gain * (1.0 if laboratory is None else np.sqrt(laboratory.to(1.0, "m**2")))
+
+    narrow = count <= 4 * _NARROW or _WIDE * len(times) > _BATCH_VALUES
+    width, works, sums = _NARROW if narrow else _WIDE, np.empty(count), np.zeros((2, len(times), 3))
+    store = recording(path, (count, len(times)), step, clock[0], seed=int(seed), detector=watcher)
+    with store if records else nullcontext() as signal:
+        for first in range(0, count, width):
+            rows = slice(first, min(first + width, count))
+            random = np.random.default_rng([seed, first])
+            positions, works[rows] = run.batch(random, width, rows.stop - first, sums)
+            if signal is not None:
+                noise = random.standard_normal(positions.shape, np.float32)
+                signal[rows] = volts * positions + watcher.noise * noise
+            if progress:
+                progress(rows.stop, count)
+        if not (np.isfinite(sums).all() and np.isfinite(works).all()):
+            raise InputError("The particle escapes: the trap is inverted for too long.")
+
+    traces = None
+    if records:
+        traces = Trace(signal, step, clock[0], name="signal") if path is None else read_trace(path)
+    mean, square = sums / count
+    books = drive.predict(np.append(times, drive.settled))
+    return Ensemble(
+        problem=drive.problem,
+        laboratory=laboratory,
+        duration=drive.duration,
+        times=times,
+        stiffness=drive.between(times[0], times[-1]),
+        moments=normal(mean, np.sqrt((square - mean**2) / (count - 1))),
+        predicted_moments=books.moments[:-1],
+        works=works,
+        predicted_work=float(books.work[-1]),
+        traces=traces,
+    )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The steps that every batch takes. `sampled` says which of their edges are recorded."""
+
+    k_i: float
+    steps: Protocol
+    weights: Float[Array, "5 steps"]
+    sampled: Array
+
+    @classmethod
+    def of(cls, drive: Drive, times: Float[Array, " times"]) -> "_Run":
+        stops = np.union1d(drive.between(times[0], times[-1]).edges, times)
+        span = stops[-1] - stops[0]
+        if (needed := span / langevin.longest_step(drive.rate, span)) > _MOST_STEPS:
+            raise InputError(
+                f"Each path would take {needed:.3g} steps, and the limit is {_MOST_STEPS}. "
+                "Shorten the record."
+            )
+        grid = langevin.step_grid(stops, drive.rate)
+        k_i = float(drive.problem.k_i)
+        return cls(k_i, drive.on_steps(grid), drive.work_weights(grid), grid.searchsorted(times))
+
+    def batch(
+        self, random: np.random.Generator, width: int, used: int, sums: Float[Array, "2 times 3"]
+    ) -> tuple[Float[Array, "used times"], Float[Array, " used"]]:
+        """The positions and works of `used` paths. Their moments and squares go into `sums`."""
+        start = random.standard_normal((2, width)) * [[self.k_i**-0.5], [1.0]]
+        key = jax.random.key(random.integers(2**63))
+        positions, work = np.empty((used, len(self.sampled)), np.float32), np.zeros(used)
+        for first, points in langevin.paths(key, start, self.steps):
+            x, v = points[:, 0, :used], points[:, 1, :used]
+            last = first + len(x) - 1
+            if (weights := self.weights[:, first:last]).any():
+                work += np.sum(step_work(weights, x * x, 2 * x * v), axis=(0, 1))
+            seen = slice(*self.sampled.searchsorted([first + 1, last + 1]))
+            x, v = x[self.sampled[seen] - first], v[self.sampled[seen] - first]
+            positions[:, seen] = x.T
+            for n, product in enumerate((x * x, x * v, v * v)):
+                sums[0, seen, n] += product.sum(axis=1)
+                sums[1, seen, n] += np.einsum("tp,tp->t", product, product)
+        return positions, work

@@ -1,0 +1,167 @@
+"""A protocol on a generator's own clock and levels."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array
+from ocp.errors import InputError, SolveError
+from ocp.lab.response import Response
+from ocp.lab.waveform import Waveform
+from ocp.protocol import Protocol
+from ocp.solution import Solution
+from ocp.solve import Solver, solve
+from ocp.thermodynamics import thermodynamics, trap_problem
+from ocp.transition import Transition
+from ocp.units import positive, readable
+
+# A finer clock gains nothing, so past this many samples each value is held for several.
+_MOST_INTERVALS = 4096
+_MOST_SAMPLES = 1_000_000
+# Three moments must be met.
+_FEWEST_INTERVALS = 3
+# Intervals added in turn when no protocol fits: near the minimal time, the clock costs some.
+_EXTRA = (0, 1, 2, 3, 5, 8, 13, 21)
+# A duration within this share of a whole number of samples is that number.
+_WHOLE = 1e-9
+_GAUSS_POINTS = 4
+# The miss past which a waveform is worth a warning: a million traces could show it.
+_NOTABLE_MISS = 1e-3
+
+
+def export(
+    solution: Solution,
+    solver: Callable[..., Solver],
+    *,
+    damping: float,
+    sample_rate: float,
+    response: Response | None = None,
+    bits: int | None = None,
+    span: tuple[float, float] | None = None,
+    protocol: Protocol | None = None,
+) -> Waveform:
+    """Solve the problem again with one stiffness a sample, then quantise and replay the result.
+
+    The duration is rounded up to whole samples, and grows further only if no protocol fits.
+
+    Args:
+        solver: called as `solver(intervals=n)`. Pass `direct_methods.InteriorPoint`.
+        damping: γ/m in 1/s, which sets the clock.
+        sample_rate: samples a second.
+        response: from stiffness to signal. The default is the relative laser power.
+        bits: the converter's resolution. None leaves the values as they are.
+        span: the lowest and highest signal that the converter's codes cover. The default is the
+            signal at the two bounds.
+        protocol: another protocol, such as a STEP, to average over each sample and not optimise.
+    """
+    problem = jax.device_get(trap_problem(solution.problem, "Exporting"))
+    if bits is not None and bits not in range(2, 33):
+        raise InputError(f"bits must be a whole number from 2 to 32, got {bits}.")
+    if protocol is None and solution.status.name != "solved":
+        raise InputError(f"The result is {solution.status.name}, so it is not exported.")
+    tick = positive(damping, "damping") / positive(sample_rate, "The sample rate")
+    source = (solution.protocol if protocol is None else protocol).trimmed()
+    if (samples := float(source.duration) / tick) > _MOST_SAMPLES:
+        raise InputError(f"That takes {samples:.3g} samples, and the limit is {_MOST_SAMPLES}.")
+    count = max(int(np.ceil(samples * (1 - _WHOLE))), 1)
+    response = response or Response.linear(unit="")
+    bounds = np.array([problem.k_min, problem.k_max])
+    if protocol is not None:
+        k = _averaged(source, float(problem.k_f), tick, count)
+        bounds = np.array([min(k.min(), bounds[0]), max(k.max(), bounds[1])])
+    allowed = np.sort(response.signal_for(bounds / problem.k_i))
+    low, high = _span(span, allowed, response.unit)
+    if protocol is None:
+        k = _optimised(solution, problem, solver, tick, count)
+
+    signal = response.signal_for(np.concatenate([[problem.k_i], k, [problem.k_f]]) / problem.k_i)
+    if bits is not None:
+        signal = _quantised(signal, low, high, bits, allowed)
+    signal = np.clip(signal, low, high)
+    played = response.power_for(signal) * problem.k_i
+    if min(played[0], played[-1]) <= 0:
+        raise InputError(f"With {bits} bits an end of the protocol rounds to no trap. Use more.")
+    changes = np.flatnonzero(np.diff(played[1:-1], prepend=np.nan))
+    steps = Protocol.steps(tick * np.append(changes, len(k)), played[1:-1][changes])
+    # The particle starts at rest in the first level that the generator really gives.
+    books = thermodynamics(replace(problem, k_i=np.asarray(played[0])), steps)
+    ideal = thermodynamics(problem, source)
+    miss = max(float(books.miss[-1]), abs(float(played[-1] / problem.k_f) - 1))
+
+    notes = []
+    if len(k) > samples * (1 + _WHOLE):
+        notes.append(
+            f"The protocol lasts {readable(len(k) / sample_rate, 's', 5)} on this clock, in place "
+            f"of {readable(samples / sample_rate, 's', 5)}."
+        )
+    if miss > max(_NOTABLE_MISS, 2 * float(ideal.miss[-1])):
+        notes.append(f"It misses the target by {miss:.2g}. Use more bits, or a faster clock.")
+    if bounds[0] < problem.k_min or bounds[1] > problem.k_max:
+        notes.append("This protocol leaves the problem's bounds.")
+    return Waveform(
+        signal=signal,
+        sample_rate=sample_rate,
+        span=(low, high),
+        bits=bits,
+        response=response,
+        problem=problem,
+        damping=damping,
+        protocol=steps,
+        source=source,
+        miss=miss,
+        work=float(books.work[-1]),
+        source_work=float(ideal.work[-1]),
+        notes=tuple(notes),
+    )
+
+
+def _optimised(
+    solution: Solution, problem: Transition, solver: Callable[..., Solver], tick: float, count: int
+) -> Float[Array, " samples"]:
+    hold = -(-count // _MOST_INTERVALS)
+    fewest = max(-(-count // hold), _FEWEST_INTERVALS)
+    for extra in _EXTRA:
+        intervals = fewest + extra * -(-fewest // 500)
+        timed = replace(problem, duration=np.asarray(intervals * hold * tick))
+        found = solve(timed, solver(intervals=intervals), guess=solution, throw=False)
+        if found.status.name == "solved":
+            middles = (np.arange(intervals) + 0.5) * hold * tick
+            return np.repeat(np.asarray(found.protocol(middles)), hold)
+    raise SolveError(
+        f"No protocol of {fewest * hold} to {intervals * hold} samples was found that reaches the "
+        "target. Use a higher sample rate, or solve for a longer duration."
+    )
+
+
+def _averaged(source: Protocol, k_f: float, tick: float, count: int) -> Float[Array, " samples"]:
+    """The mean over each sample, with k_f after the end."""
+    ticks = source.edges[0] + tick * np.arange(count + 1)
+    stops = np.union1d(ticks, source.edges)
+    x, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    times = stops[:-1, None] + np.diff(stops)[:, None] * (x[None, :] + 1) / 2
+    excess = np.where(times < source.edges[-1], source(times) - k_f, 0.0)
+    areas = np.append(0, np.cumsum(excess @ weights * np.diff(stops) / 2))
+    return k_f + np.diff(areas[stops.searchsorted(ticks)]) / tick
+
+
+def _span(span: tuple[float, float] | None, allowed: Array, unit: str) -> tuple[float, float]:
+    low, high = allowed if span is None else span
+    slack = _WHOLE * np.ptp(allowed)
+    if not (-np.inf < low <= allowed[0] + slack and allowed[1] - slack <= high < np.inf):
+        raise InputError(
+            f"The signal runs from {allowed[0]:.6g} to {allowed[1]:.6g} {unit}, which the span "
+            f"from {low:g} to {high:g} does not cover."
+        )
+    return float(low), float(high)
+
+
+def _quantised(signal: Array, low: float, high: float, bits: int, allowed: Array) -> Array:
+    """The nearest of the codes −(2ⁿ⁻¹ − 1) … 2ⁿ⁻¹ − 1 that keeps within the bounds."""
+    level = (high - low) / (2**bits - 2)
+    least, most = np.round((allowed - low) / level, 4)
+    if np.floor(most) <= np.ceil(least):
+        raise InputError(f"{bits} bits over that span leave no two levels within the bounds.")
+    return low + level * np.clip(np.rint((signal - low) / level), np.ceil(least), np.floor(most))

@@ -1,0 +1,182 @@
+"""A figure for each step."""
+
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp import style
+from ocp.arrays import Array
+from ocp.errors import InputError
+from ocp.lab.analysis import Analysis
+from ocp.lab.calibration import Calibration
+from ocp.lab.drive import clock_rate
+from ocp.lab.ensemble import Ensemble
+from ocp.lab.estimate import Estimate
+from ocp.lab.spectrum import Spectrum
+from ocp.lab.waveform import Waveform
+from ocp.laboratory import Laboratory
+from ocp.protocol import Protocol
+from ocp.transition import Transition
+from ocp.units import prefixed, readable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SPECTRUM_POINTS, _POINTS_A_PIECE = 400, 17
+_VERDICTS = {True: "target reached", False: "target missed", None: "target undecided"}
+
+
+@singledispatch
+def plot(result: object) -> "Figure":
+    """The figure of a `Spectrum`, `Waveform`, `Ensemble`, `Calibration` or `Analysis`."""
+    raise InputError(f"There is no plot of a {type(result).__name__}.")
+
+
+def _seconds(laboratory: Laboratory | None, longest: float) -> tuple[float, str]:
+    """The factor from seconds to the axis, and its label."""
+    if laboratory is None:
+        return 1.0, "time (m/γ)"
+    factor, unit = prefixed(longest, "s")
+    return factor, f"time ({unit})"
+
+
+def _against(
+    panel: "Axes", t: Array, found: Estimate, model: Array, names: tuple[str, str]
+) -> None:
+    panel.fill_between(t, found.low, found.high, color=style.SKY, alpha=0.5, linewidth=0)
+    panel.plot(t, found.value, color=style.BLUE, label=f"{names[0]}, 95% band")
+    panel.plot(t, model, color=style.VERMILION, linestyle="--", linewidth=1.2, label=names[1])
+
+
+def _stiffness(
+    panel: "Axes", problem: Transition, protocol: Protocol, factor: float, **line: Any
+) -> None:
+    """Drawn piece by piece, so that jumps are upright and no short bang is lost."""
+    edges, shares = protocol.edges, np.linspace(0, 1, _POINTS_A_PIECE)
+    s = edges[:-1, None] + np.diff(edges)[:, None] * shares[None, :]
+    k = protocol.on_piece(np.broadcast_to(np.arange(len(s))[:, None], s.shape), s)
+    panel.plot(s.ravel() * factor, k.ravel() / problem.k_i, **line)
+    style.shade_forbidden(panel, problem.k_min / problem.k_i, problem.k_max / problem.k_i)
+    panel.set_ylabel("stiffness / initial")
+
+
+def _mark_ends(panels: list["Axes"], end: float) -> None:
+    for panel in panels:
+        for time in (0, end):
+            panel.axvline(time, color=style.GREY, linestyle=":", linewidth=1)
+
+
+def _legend_above(panel: "Axes") -> None:
+    panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+
+
+@plot.register(Spectrum)
+def _spectrum(fit: Spectrum) -> "Figure":
+    figure, (panel,) = style.new_figure(size=(8.0, 4.6))
+    factor, unit = prefixed(fit.frequency.value, "Hz")
+    f, size = fit.frequencies * factor, -(-len(fit.frequencies) // _SPECTRUM_POINTS)
+    coarse = [x[: len(x) // size * size].reshape(-1, size).mean(axis=1) for x in (f, fit.density)]
+    panel.semilogy(f, fit.density, color="0.82", linewidth=0.5, label="periodogram")
+    panel.semilogy(*coarse, color=style.BLUE, linewidth=1, label="averaged")
+    fitted = np.where(fit.used, fit.model, np.nan)
+    panel.semilogy(f, fitted, color=style.VERMILION, linestyle="--", label="fit, on the bins used")
+    panel.set_ylim(bottom=coarse[1].min() / 10)
+    signal = style.literal(fit.unit or "signal")
+    panel.set(xlabel=f"frequency ({unit})", ylabel=f"spectral density ({signal}²/Hz)")
+    _legend_above(panel)
+    figure.suptitle(
+        f"{readable(fit.frequency.value, 'Hz', 5)}, "
+        f"damping {fit.damping.value:.4g} ± {fit.damping.error:.3g} /s"
+    )
+    return figure
+
+
+@plot.register(Waveform)
+def _waveform(waveform: Waveform) -> "Figure":
+    figure, (top, bottom) = style.new_figure(2, size=(8.0, 5.6), sharex=True)
+    problem, source = waveform.problem, waveform.source
+    edges = np.arange(-1, len(waveform.signal)) / waveform.sample_rate
+    factor, unit = prefixed(edges[-1], "s")
+    played = waveform.response.power_for(waveform.signal)
+    top.stairs(played, edges * factor, baseline=None, color=style.BLUE, lw=1.5, label="waveform")
+    per_s = factor / waveform.damping
+    _stiffness(top, problem, source, per_s, color=style.VERMILION, ls="--", lw=1, label="protocol")
+    _legend_above(top)
+    bottom.stairs(waveform.signal, edges * factor, baseline=None, color=style.BLUE, lw=1.5)
+    signal = style.literal(waveform.response.unit or "relative power")
+    bottom.set(xlabel=f"time ({unit})", ylabel=f"signal ({signal})")
+    figure.suptitle(
+        f"{readable(waveform.sample_rate, 'S/s')}: work {waveform.work:.5g} kT, "
+        f"miss {waveform.miss:.1e}"
+    )
+    return figure
+
+
+@plot.register(Ensemble)
+def _ensemble(run: Ensemble) -> "Figure":
+    figure, panels = style.new_figure(5, size=(8.0, 10.0))
+    rate = clock_rate(run.laboratory)
+    factor, label = _seconds(run.laboratory, run.times[-1] / rate)
+    t, k_f = run.times / rate * factor, float(run.problem.k_f)
+    _stiffness(panels[0], run.problem, run.stiffness, factor / rate, color=style.BLUE)
+    names = ("⟨x²⟩ / target", "⟨xv⟩ / (kT / mΩ)", "⟨v²⟩ / target")
+    for n, (panel, size) in enumerate(zip(panels[1:4], (k_f, k_f**0.5, 1), strict=True)):
+        found = Estimate(*(part[:, n] * size for part in run.moments))
+        model = run.predicted_moments[:, n] * size
+        _against(panel, t, found, model, ("ensemble", "moment equations"))
+        panel.set_ylabel(names[n])
+        panel.sharex(panels[0])
+    _legend_above(panels[1])
+    _mark_ends(panels[:4], run.duration / rate * factor)
+    panels[3].set_xlabel(label)
+    last = panels[4]
+    last.hist(run.works, bins=100, density=True, log=True, color=style.SKY)
+    last.axvline(run.work.value, color=style.BLUE, label="mean work")
+    last.axvline(run.free_energy, color=style.VERMILION, linestyle="--", label="ΔF")
+    last.set(xlabel="work (kT)", ylabel="density (1/kT)")
+    _legend_above(last)
+    figure.suptitle(f"{len(run.works)} paths: work {run.work.value:.4g} ± {run.work.error:.2g} kT")
+    return figure
+
+
+@plot.register(Calibration)
+def _calibration(calibration: Calibration) -> "Figure":
+    if calibration.curve is None:
+        raise InputError("A calibration that was read from a file has no curve to plot.")
+    figure, (top, bottom) = style.new_figure(2, size=(8.0, 5.6), sharex=True, height_ratios=(2, 1))
+    times, variance, model = calibration.curve
+    factor, unit = prefixed(np.abs(times).max(), "s")
+    _against(top, times * factor, variance, model, ("measured", "STEP fit"))
+    top.axvline(calibration.offset.value * factor, color=style.GREY, linestyle=":", label="start")
+    top.set_ylabel(f"variance ({style.literal(calibration.unit or 'signal')}²)")
+    _legend_above(top)
+    bottom.plot(times * factor, (variance.value - model) / variance.error, color=style.BLUE, lw=1)
+    bottom.set(xlabel=f"recorder's time ({unit})", ylabel="residual\n(standard errors)")
+    return figure
+
+
+@plot.register(Analysis)
+def _analysis(run: Analysis) -> "Figure":
+    figure, (top, middle, bottom) = style.new_figure(3, size=(8.0, 7.6), sharex=True)
+    factor, label = _seconds(run.laboratory, run.times[-1])
+    t, names = run.times * factor, ("measured", "predicted")
+    _stiffness(
+        top, run.problem, run.stiffness, factor / clock_rate(run.laboratory), color=style.BLUE
+    )
+    _against(middle, t, run.variance, run.predicted_variance, names)
+    target = run.problem.k_i / run.problem.k_f
+    middle.axhline(target, color=style.BLACK, linewidth=0.7, label="target")
+    middle.set_ylabel("⟨x²⟩ / initial")
+    _legend_above(middle)
+    _against(bottom, t, run.cumulative_work, run.predicted_cumulative_work, names)
+    end = run.duration * factor
+    _mark_ends([top, middle, bottom], end)
+    bottom.set(xlabel=label, ylabel="cumulative work (kT)")
+    bottom.set_xlim(max(t[0], -end / 2), min(t[-1], 3 * end))
+    figure.suptitle(
+        f"{run.count} traces: work {run.work.value:.4g} ± {run.work.error:.2g} kT, "
+        f"{_VERDICTS[run.reached]}"
+    )
+    return figure

@@ -1,0 +1,83 @@
+"""What every format's reader is given, and what it returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array
+from ocp.errors import InputError
+
+LIMIT_MIB = 1024
+# Data that are read a chunk at a time may be this many times larger than the limit.
+STREAMED_FACTOR = 64
+LAYOUTS = ("rows", "columns", "channels")
+
+
+@dataclass(frozen=True)
+class Request:
+    """A file, and the user's answers to what it leaves open. See `read_trace`."""
+
+    path: Path
+    step: float | None = None
+    time_unit: str | None = None
+    layout: str | None = None
+    decimal: str | None = None
+    skip: int = 0
+    partial: bool = False
+    resample: bool = False
+    limit_mib: float = LIMIT_MIB
+    notes: list[str] = field(default_factory=list)
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}: {message}")
+
+    def check_size(self, size: float, what: str, *, streamed: bool = False) -> None:
+        """Refuse `size` bytes, before anything of that size is allocated."""
+        limit = self.limit_mib * (STREAMED_FACTOR if streamed else 1)
+        if size > limit * 2**20:
+            raise self.error(
+                f"{what} takes {size / 2**20:.4g} MiB, over the limit of {limit:g} MiB. "
+                "Raise it with --limit-mib if the file is sound."
+            )
+
+    def truncated(self, evidence: str) -> None:
+        """Stop at a file that is cut short, unless the user accepts what is there."""
+        if not self.partial:
+            raise self.error(
+                f"the file is truncated: {evidence}. Copy it again, or pass --partial to use "
+                "the part that is whole."
+            )
+        self.notes.append(f"Only part of the file was read: {evidence}.")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Values as stored, in which `values * scale + offset` is in `unit`.
+
+    `values` has a `shape` and takes slices. The time axis is `times`, else `step` and `start`.
+    """
+
+    name: str
+    values: Float[Any, "*segments samples"]
+    unit: str = ""
+    step: float | None = None
+    start: float = 0.0
+    times: Float[Array, " samples"] | None = None
+    time_unit: str = ""
+    scale: float = 1.0
+    offset: float = 0.0
+    transposed: bool = False  # each segment is a column of `values`
+
+
+def is_ramp(values: Float[Array, " samples"]) -> bool:
+    """Whether a column runs like a clock, which may stall, skip or restart now and then."""
+    change = np.diff(np.asarray(values, float))
+    return bool(len(change) and (change >= 0).mean() > 0.9 and (change > 0).mean() > 0.5)
+
+
+def is_index(values: Float[Array, " samples"]) -> bool:
+    """Whether a column counts samples."""
+    return bool(is_ramp(values) and (values % 1 == 0).all() and np.median(np.diff(values)) == 1)

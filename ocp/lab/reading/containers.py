@@ -1,0 +1,194 @@
+"""NumPy, HDF5, MATLAB and TDMS files, each opened by its own library. Nothing is unpickled."""
+
+import logging
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ocp.arrays import Array
+from ocp.lab.extra import optional
+from ocp.lab.reading.arrays import Stored, channels_of
+from ocp.lab.reading.channel import Channel, Request
+
+# The version of the HDF5 files that `simulate` writes, and the attribute that holds it.
+TRACES_VERSION, VERSION_ATTRIBUTE = 1, "ocp_format_version"
+_MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    """An array whose file is open only while a slice is read. `name` is None for a .npy file."""
+
+    path: Path
+    name: str | None
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, where: Any) -> Array:
+        if self.name is None:
+            return np.array(np.load(self.path, mmap_mode="r")[where])
+        with optional("h5py", "Reading HDF5").File(self.path, "r") as file:
+            return file[self.name][where]
+
+
+def _npy_header(file: IO[bytes], request: Request) -> tuple[tuple[int, ...], bool, np.dtype]:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read(file)
+    if dtype.hasobject:
+        raise request.error(
+            "it holds pickled Python objects, which are never loaded. Save plain numeric arrays."
+        )
+    return shape, fortran, dtype
+
+
+def _fields(name: str, values: Any) -> list[Stored]:
+    """An array, or each field of a record array."""
+    if values.dtype.names is None:
+        return [Stored(name, values)]
+    records = values[...]
+    return [Stored(field, records[field]) for field in values.dtype.names]
+
+
+def read_npy(request: Request) -> list[Channel]:
+    with open(request.path, "rb") as file:
+        shape, fortran, dtype = _npy_header(file, request)
+        offset = file.tell()
+    present = (request.path.stat().st_size - offset) // max(dtype.itemsize, 1)
+    values: Any = _OnDisk(request.path, None, shape, dtype)
+    if present < prod(shape) or dtype.names:
+        if present < prod(shape):
+            request.truncated(f"its header declares {prod(shape)} values, and it has {present}")
+        stored = shape[::-1] if fortran else shape
+        count = min(present, prod(shape)) // prod(stored[1:]) * prod(stored[1:])
+        request.check_size(count * dtype.itemsize, "the array")
+        values = np.fromfile(request.path, dtype, count, offset=offset).reshape(-1, *stored[1:])
+        values = values.T if fortran else values
+    return channels_of(_fields("array", values), request)
+
+
+def read_npz(request: Request) -> list[Channel]:
+    entries, total = [], 0
+    with zipfile.ZipFile(request.path) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        if not members:
+            raise request.error("it is a workbook or an archive. Save the trace as CSV or text.")
+        for member in members:
+            with archive.open(member) as file:
+                shape, _, dtype = _npy_header(file, request)
+                total += prod(shape) * dtype.itemsize
+                request.check_size(total, "its arrays")
+                file.seek(0)
+                values = np.lib.format.read_array(file, allow_pickle=False)
+            entries += _fields(member.removesuffix(".npy"), values)
+    return channels_of(entries, request)
+
+
+def read_hdf5(request: Request) -> list[Channel]:
+    """Also MATLAB's version 7.3. Links to other files are not followed."""
+    h5py = optional("h5py", "Reading HDF5")
+    entries: list[Stored] = []
+
+    def visit(name: str, node: Any) -> None:
+        if not isinstance(node, h5py.Dataset) or (not node.shape and node.dtype.kind not in "iuf"):
+            return
+        kind = node.attrs.get("MATLAB_class")
+        if node.shape is None or name.startswith("#") or kind in (b"char", b"logical"):
+            return
+        if node.external or node.is_virtual:
+            raise request.error(f"{name!r} keeps its data in other files. Save a plain copy.")
+        request.check_size(node.dtype.itemsize * prod(node.chunks or (1,)), f"a chunk of {name!r}")
+        request.check_size(8 * prod(node.shape), repr(name), streamed=node.dtype.names is None)
+        if node.size > 1 and not _is_written(node):
+            raise request.error(f"the file is truncated: part of {name!r} was never written.")
+        attributes: dict[str, object] = {}
+        for depth in range(name.count("/") + 2):
+            holder = node.file["/" + "/".join(name.split("/")[:depth])]
+            attributes |= _single_values(holder.attrs)
+        values = _OnDisk(request.path, name, node.shape, node.dtype)
+        for entry in _fields(name, values):
+            entries.append(Stored(entry.name, entry.values, attributes, reversed=kind is not None))
+
+    with h5py.File(request.path, "r") as file:
+        if (version := file.attrs.get(VERSION_ATTRIBUTE, 0)) > TRACES_VERSION:
+            raise request.error(f"its format version, {version}, needs a newer release of ocp.")
+        file.visititems(visit)
+    return channels_of(entries, request)
+
+
+def _is_written(dataset: Any) -> bool:
+    if dataset.chunks is None:
+        return dataset.id.get_storage_size() > 0
+    needed = prod(-(-n // size) for n, size in zip(dataset.shape, dataset.chunks, strict=True))
+    return dataset.id.get_num_chunks() >= needed
+
+
+def _single_values(attributes: Any) -> dict[str, object]:
+    found = {name: np.asarray(value) for name, value in attributes.items()}
+    return {name: value.item() for name, value in found.items() if value.size == 1}
+
+
+def read_matlab(request: Request) -> list[Channel]:
+    from scipy import io  # Slow to import.
+
+    request.check_size(request.path.stat().st_size, "the file")
+    data = request.path.read_bytes()
+    if data.startswith(b"MATLAB"):
+        request.check_size(sum(_matlab_sizes(data, request)), "its variables")
+    with open(request.path, "rb") as file:
+        request.check_size(sum(8 * prod(shape) for _, shape, _ in io.whosmat(file)), "its arrays")
+        variables = io.loadmat(file, simplify_cells=True)
+    return channels_of(list(_flattened(variables, "")), request)
+
+
+def _matlab_sizes(data: bytes, request: Request) -> Iterator[int]:
+    """The bytes that each variable declares, which for a compressed one stand in its stream."""
+    order = "<" if data[_MATLAB_HEADER - 2 : _MATLAB_HEADER] == b"IM" else ">"
+    at = _MATLAB_HEADER
+    while at + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, at)
+        at += 8
+        if at + size > len(data):
+            raise request.error("the file is truncated within a variable. Copy it again.")
+        if kind == _MATLAB_COMPRESSED:
+            tag = zlib.decompressobj().decompress(memoryview(data)[at : at + size], 8)
+            yield struct.unpack(f"{order}II", tag)[1]
+        else:
+            yield size
+        at += size
+
+
+def _flattened(structure: dict[str, Any], prefix: str) -> Iterator[Stored]:
+    for name, value in structure.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}/")
+        elif isinstance(value, np.ndarray | np.number | int | float | str) and name[:2] != "__":
+            yield Stored(prefix + name, np.asarray(value))
+
+
+def read_tdms(request: Request) -> list[Channel]:
+    nptdms = optional("nptdms", "Reading TDMS")
+    entries, total = [], 0
+    # npTDMS logs a truncated file and goes on. Here that is an error, or a note.
+    logger = logging.getLogger("nptdms.reader")
+    logger.disabled, was_disabled = True, logger.disabled
+    try:
+        with open(request.path, "rb") as stream, nptdms.TdmsFile.open(stream) as file:
+            if file.file_status.incomplete_final_segment:
+                request.truncated("its last segment is incomplete")
+            for group in file.groups():
+                for channel in group.channels():
+                    total += 8 * len(channel)
+                    request.check_size(total, "its channels")
+                    attributes = {**file.properties, **group.properties, **channel.properties}
+                    entries.append(Stored(f"{group.name}/{channel.name}", channel[:], attributes))
+    finally:
+        logger.disabled = was_disabled
+    return channels_of(entries, request)

@@ -1,0 +1,174 @@
+"""The block of numbers in a text file, and the lines round it."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array
+from ocp.lab.reading.channel import Request, is_ramp
+from ocp.text import DELIMITERS, decode, parse_number, readings, tidy
+
+# Lines from which the dialect is worked out, and lines that may hold settings beside the data.
+_SAMPLE = 60
+# Text takes about this many times its size while it is parsed.
+_EXPANSION = 4
+
+
+@dataclass(frozen=True)
+class Table:
+    """`columns` says which cells of a line the columns of `numbers` are. `above` holds the cells
+    of the lines before the numbers, and `beside` the other cells of their first lines."""
+
+    numbers: Float[Array, "rows columns"]
+    columns: list[int]
+    above: list[list[str]]
+    beside: list[list[str]]
+    decimal: str
+
+
+def read_table(request: Request) -> Table:
+    request.check_size(_EXPANSION * request.path.stat().st_size, "parsing this text")
+    lines = decode(request.path.read_bytes(), request.path).split("\n")
+    ends_in_newline = not lines[-1].strip()
+    used = [n for n in range(request.skip, len(lines)) if lines[n].strip(' \t,;|"\xa0')]
+    delimiter, columns = _dialect([lines[n] for n in used[-_SAMPLE:]], request)
+
+    def is_data(n: int) -> bool:
+        """Whether a line is meant as data, even if one of its cells is bad."""
+        cells = _cells(lines[n], delimiter)
+        if any(_is_number(cell) for cell in cells[columns[0] : columns[0] + 1]):
+            return len(cells) > columns[-1] or len(cells) > 1 or n == used[-1]
+        return False
+
+    first = next(i for i, n in enumerate(used) if is_data(n))
+    last = next(i for i in range(len(used), 0, -1) if is_data(used[i - 1]))
+    above = [_cells(lines[n], delimiter) for n in used[:first]]
+    if last < len(used):
+        request.notes.append(f"The text after line {used[last - 1] + 1} was left out.")
+    rows = used[first:last]
+    body = [lines[n] for n in rows]
+    if len(body) > 1 and _is_cut(body, delimiter, columns, ends_in_newline or last < len(used)):
+        request.truncated(f"line {rows[-1] + 1} stops early")
+        body.pop()
+    sample = [_cells(line, delimiter) for line in body[:: max(1, len(body) // _SAMPLE)]]
+    decimal = request.decimal or _decimal(sample, columns, request)
+    numbers = _numbers(body, rows, delimiter, columns, decimal, request)
+    if delimiter == "," and not request.decimal:
+        _check_commas(body, numbers, above, request)
+    beside = [_cells(line, delimiter)[: columns[0]] for line in body[:_SAMPLE]]
+    return Table(numbers, columns, above, beside, decimal)
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        # A bracketed unit belongs to the word before it.
+        return re.findall(r"[^\s\"]+(?: [(\[][^\s]*[)\]])?", line.strip().lstrip("#%"))
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [tidy(cell) for cell in cells]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(readings(cell))
+
+
+def _dialect(lines: list[str], request: Request) -> tuple[str | None, list[int]]:
+    """The delimiter (None for spaces) under which the file's last lines are numbers, and the
+    cells that hold them."""
+    quoted = any('"' in line for line in lines[-2:])
+    for delimiter in (*DELIMITERS, None):
+        if delimiter == request.decimal == "," and not quoted:
+            continue
+        rows = [_cells(line, delimiter) for line in lines]
+        kinds = [tuple(n for n, cell in enumerate(row) if _is_number(cell)) for row in rows]
+        # In a short file the header may outnumber the data, so later lines count for more.
+        votes: dict[tuple[int, ...], int] = {}
+        for weight, kind in enumerate(kinds, 1):
+            votes[kind] = votes.get(kind, 0) + weight**2
+        columns = max(votes, key=votes.__getitem__, default=())
+        if not columns:
+            continue
+        row = rows[len(kinds) - 1 - kinds[::-1].index(columns)]
+        others = [cell for n, cell in enumerate(row) if n not in columns and cell]
+        if delimiter is not None and len(row) == 1:
+            continue
+        if not any(re.match(r"[+-]?\.?\d", cell) for cell in others):
+            return delimiter, list(columns)
+    shown = f" Its last line is {lines[-1][:80]!r}." if lines else ""
+    raise request.error(
+        f"found no columns of plain numbers.{shown} Traces are read from text, LeCroy, NumPy, "
+        "HDF5, MATLAB and TDMS files. For decimal commas, pass --decimal ,"
+    )
+
+
+def _is_cut(body: list[str], delimiter: str | None, columns: list[int], closed: bool) -> bool:
+    """Whether the last line lacks cells, or stops inside a number of otherwise fixed form."""
+    rows = [_cells(line, delimiter)[columns[-1] : columns[-1] + 1] for line in body[-_SAMPLE:]]
+    if not rows[-1] or not _is_number(rows[-1][0]):
+        return not closed or not any(rows[-1])
+    forms = [re.sub(r"\d", "0", re.sub(r"^[+-]?\d*|[+-]", "", "".join(row))) for row in rows]
+    regular = len(forms) > 10 and len(set(forms[:-1])) == 1
+    return not closed and regular and len(forms[-1]) < len(forms[0])
+
+
+def _decimal(sample: list[list[str]], columns: list[int], request: Request) -> str:
+    cells = [row[n] for row in sample for n in columns if n < len(row)]
+    commas = [cell for cell in cells if "," in cell and _is_number(cell)]
+    for cell in commas + (cells if commas else []):
+        if len(marks := readings(cell)) == 1:
+            return next(iter(marks))
+    if commas:
+        raise request.error(
+            f"{commas[0]!r} may have a decimal comma or a thousands separator. "
+            "Settle it with --decimal , or --decimal ."
+        )
+    return "."
+
+
+def _check_commas(
+    body: list[str], numbers: Float[Array, "rows columns"], above: list[list[str]], request: Request
+) -> None:
+    """Refuse `0,25` where it could be one number as well as two."""
+    width = numbers.shape[1]
+    if width % 2 or any(mark in line for line in body[:_SAMPLE] for mark in '."'):
+        return
+    named = above and sum(map(bool, above[-1])) >= width
+    counted = is_ramp(numbers[:, 0]) and (np.diff(numbers[:, 0]) != 0).all()
+    if not (named or counted or (numbers[:, 1::2] < 0).any()):
+        raise request.error(
+            f"the commas in {body[0][:60]!r} may be decimal marks or may separate columns. "
+            "Settle it with --decimal , or --decimal ."
+        )
+
+
+def _numbers(
+    body: list[str],
+    rows: list[int],
+    delimiter: str | None,
+    columns: list[int],
+    decimal: str,
+    request: Request,
+) -> Float[Array, "rows columns"]:
+    """NumPy parses clean lines quickly. Other lines are read cell by cell, to name a bad one."""
+    widths = {line.count(delimiter) if delimiter else len(line.split()) for line in body}
+    if len(widths) == 1 and not (decimal == "," and any("." in line for line in body)):
+        plain = (line.replace(decimal, ".") for line in body)
+        try:
+            return np.loadtxt(plain, delimiter=delimiter, usecols=columns, ndmin=2, comments=None)
+        except ValueError:
+            pass
+    numbers = np.empty((len(body), len(columns)))
+    for row, line in enumerate(body):
+        cells = _cells(line, delimiter)
+        try:
+            if len(cells) <= columns[-1] or any(map(_is_number, cells[columns[-1] + 1 :])):
+                raise ValueError(f"the other lines have {len(columns)} numbers")
+            numbers[row] = [parse_number(cells[n], decimal) for n in columns]
+        except ValueError as error:
+            raise request.error(
+                f"line {rows[row] + 1} is {line[:80]!r}, and {error}. Mend that line, or start "
+                f"after it with --skip {rows[row] + 1}."
+            ) from None
+    return numbers

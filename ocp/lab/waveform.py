@@ -1,0 +1,183 @@
+"""A generator's waveform, and its files."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ocp import atomic
+from ocp.arrays import Array
+from ocp.errors import InputError
+from ocp.lab.calibration import read_record
+from ocp.lab.reading import read_trace
+from ocp.lab.response import Response
+from ocp.protocol import Protocol
+from ocp.transition import Transition
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 2**26
+_ARB_FULL_SCALE, _ARB_FEWEST, _RED_PITAYA_POINTS = 32767, 8, 16384
+_COLUMNS = {"V": "signal (V)", "N/m": "stiffness (N/m)", "": "relative power"}
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """One value a sample: the initial level, the protocol, then the final level.
+
+    Attributes:
+        signal, span: the values, and the ends of the converter's range, in `response.unit`.
+        protocol: what the signal plays, in the model's units, from the second sample on.
+        source: the protocol that it was made from.
+        miss, work: from a replay of `protocol`. `source_work` is the work of `source`.
+    """
+
+    signal: Float[Array, " samples"]
+    sample_rate: float
+    span: tuple[float, float]
+    bits: int | None
+    response: Response
+    problem: Transition
+    damping: float
+    protocol: Protocol
+    source: Protocol
+    miss: float
+    work: float
+    source_work: float
+    notes: tuple[str, ...]
+
+    def as_dict(self, format: str = "csv") -> dict[str, Any]:
+        """What the generator must be set to, and what a replay gave."""
+        low, high = self.span
+        points = max(len(self.signal), FORMATS[format].fewest)
+        return {
+            "format_version": FORMAT_VERSION,
+            "format": format,
+            "sample_rate_hz": self.sample_rate,
+            "samples": len(self.signal) - 2,
+            "points": points,
+            "repetition_hz": self.sample_rate / points,
+            "duration_s": (len(self.signal) - 2) / self.sample_rate,
+            "unit": self.response.unit,
+            "low": low,
+            "high": high,
+            "amplitude": (high - low) / 2,
+            "offset": (high + low) / 2,
+            "bits": self.bits,
+            "miss": self.miss,
+            "work": self.work,
+            "source_work": self.source_work,
+            "notes": self.notes,
+            "response": {"signal": self.response.signal, "power": self.response.power},
+        }
+
+    def save(self, path: str | Path, format: str | None = None) -> None:
+        """Write the waveform, and its settings beside it under the same name plus `.json`.
+
+        `format` is csv, npy, arb or redpitaya. The default follows the suffix.
+        """
+        name = format_of(path, format, self.bits)
+        kind = FORMATS[name]
+        if len(self.signal) > kind.most:
+            raise InputError(
+                f"The {name} form holds {kind.most} values, and this waveform has "
+                f"{len(self.signal)}. Lower the sample rate."
+            )
+        signal = np.pad(self.signal, (0, max(kind.fewest - len(self.signal), 0)), "edge")
+        settings = atomic.json_text(self.as_dict(name))
+        atomic.write_together({Path(path): kind.write(self, signal), _beside(path): settings})
+
+
+def _normalised(waveform: Waveform, signal: Array) -> Array:
+    return np.interp(signal, waveform.span, (-1, 1))
+
+
+def _csv(waveform: Waveform, signal: Array) -> str:
+    times = np.arange(-1, len(signal) - 1) / waveform.sample_rate
+    rows = (f"{t!r},{x!r}" for t, x in zip(times.tolist(), signal.tolist(), strict=True))
+    column = _COLUMNS.get(waveform.response.unit, "signal")
+    return "\n".join([f"time (s),{column}", *rows, ""])
+
+
+def _npy(waveform: Waveform, signal: Array) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, signal)
+    return buffer.getvalue()
+
+
+def _arb(waveform: Waveform, signal: Array) -> str:
+    header = {
+        "File Format": "1.10",
+        "Channel Count": 1,
+        "Sample Rate": f"{waveform.sample_rate:.12g}",
+        "High Level": f"{waveform.span[1]:.12g}",
+        "Low Level": f"{waveform.span[0]:.12g}",
+        "Data Type": '"short"',
+        # The instrument's default filter would round off the bangs.
+        "Filter": '"off"',
+        "Data Points": len(signal),
+        "Data": "",
+    }
+    codes = np.rint(_ARB_FULL_SCALE * _normalised(waveform, signal)).astype(int)
+    return "\r\n".join([*(f"{key}:{value}" for key, value in header.items()), *map(str, codes), ""])
+
+
+def _red_pitaya(waveform: Waveform, signal: Array) -> str:
+    return "".join(f"{value:.9f}\n" for value in _normalised(waveform, signal))
+
+
+class Format(NamedTuple):
+    """`full_scale` is the stored number at the top of the span, if the values are scaled."""
+
+    write: Callable[[Waveform, Array], str | bytes]
+    suffix: str
+    bits: int | None = None
+    full_scale: int | None = None
+    fewest: int = 0
+    most: float = np.inf
+
+
+FORMATS = {
+    "csv": Format(_csv, ".csv"),
+    "npy": Format(_npy, ".npy"),
+    "arb": Format(_arb, ".arb", 16, _ARB_FULL_SCALE, _ARB_FEWEST),
+    "redpitaya": Format(_red_pitaya, ".csv", 14, 1, _RED_PITAYA_POINTS, _RED_PITAYA_POINTS),
+}
+
+
+def format_of(path: str | Path, name: str | None, bits: int | None = 0) -> str:
+    """The form to write, which must be able to hold `bits`."""
+    name = name or Path(path).suffix.lower().removeprefix(".")
+    if name not in FORMATS:
+        raise InputError(f"There is no form {name!r}. Choose --format from {', '.join(FORMATS)}.")
+    if (most := FORMATS[name].bits) and (bits is None or bits > most):
+        raise InputError(f"The {name} form needs a waveform of at most {most} bits, got {bits}.")
+    return name
+
+
+def _beside(path: str | Path) -> Path:
+    return Path(f"{path}.json")
+
+
+def read_waveform(path: str | Path, problem: Transition, damping: float) -> Protocol:
+    """The protocol that a saved waveform plays, from its own values and its settings file."""
+    if Path(path).exists() and not _beside(path).exists():
+        raise InputError(f"{path} needs the settings that were exported with it, {_beside(path)}.")
+    stored = read_record(_beside(path), "a waveform's settings", FORMAT_VERSION, _MAX_BYTES)
+    try:
+        kind, count = FORMATS[stored["format"]], int(stored["samples"])
+        rate, low, high = (float(stored[name]) for name in ("sample_rate_hz", "low", "high"))
+        response, points = Response(**stored["response"]), int(stored["points"])
+        step = 1 / rate
+    except (KeyError, TypeError, ValueError, ArithmeticError) as error:
+        raise InputError(f"{_beside(path)} is damaged: {error}.") from error
+    signal = next(read_trace(path, step=step).chunks())[0]
+    if len(signal) != points or not 0 < count <= points - 2:
+        raise InputError(f"{path} has {len(signal)} values, and its settings say {points}.")
+    if kind.full_scale:
+        signal = np.interp(signal, (-kind.full_scale, kind.full_scale), (low, high))
+    k = response.power_for(signal[1 : count + 1]) * float(problem.k_i)
+    return Protocol.steps(np.arange(count + 1) * step * damping, k)
