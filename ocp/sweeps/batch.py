@@ -1,26 +1,30 @@
 """A chunk of problems on one fixed mesh, solved by one compiled program."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Int
 
 from ocp.arrays import Array
 from ocp.compilation import compiled
 from ocp.errors import InputError
 from ocp.problem import Problem
-from ocp.solution import ARC_SYMBOLS, Solution
-from ocp.solve import Solver, solve
+from ocp.protocol import Protocol
+from ocp.solution import ARC_SYMBOLS, LOWER, SINGULAR, UPPER, Solution
+from ocp.solve import solve
+from ocp.solver import Solver
 from ocp.sweeps.cases import take
 from ocp.sweeps.neighbours import by_distance, coordinates, growth
 from ocp.sweeps.table import Sweep, blank
 from ocp.thermodynamics import is_trap_problem
+from ocp.transition import Transition
 
 _SEEDS = 4  # problems tried from a cold start, before the whole chunk is left to go one by one
-_SYMBOLS = np.frombuffer("".join(ARC_SYMBOLS[kind] for kind in (-1, 0, 1)).encode(), np.uint8)
+_SYMBOLS = np.array([ord(ARC_SYMBOLS[kind]) for kind in (LOWER, SINGULAR, UPPER)], np.uint8)
 
 
 class Solved(NamedTuple):
@@ -30,6 +34,16 @@ class Solved(NamedTuple):
     places: Int[Array, " solved"]
     indices: Int[Array, " solved"]
     solutions: Solution
+
+
+def batchable(problems: Problem, count: int) -> Bool[Array, " problems"]:
+    """A free duration has several roots, and a neighbour's may be the wrong one. A target on a
+    bound or at the start needs the checks that only a solve outside a trace can make."""
+    fit = np.full(count, problems.duration is not None)
+    if isinstance(problems, Transition):
+        k_f = problems.k_f
+        fit &= (k_f != problems.k_i) & (k_f != problems.k_min) & (k_f != problems.k_max)
+    return fit
 
 
 def solve_chunk(
@@ -47,27 +61,53 @@ def solve_chunk(
             seed = solve(take(problems, first), solver, throw=False)
         except InputError:
             continue
-        if np.asarray(seed.status.code) == 0:
+        if seed.status.solved:
             break
     else:
         return None
     order, parents = (np.pad(x, (0, size - count), "edge") for x in growth(points, first))
     if together:
-        found = _in_step(take(problems, order), solver, seed)
+        numbers = _in_step(take(problems, order), solver, seed)
     else:
-        found = _in_turn(take(problems, order), solver, seed, parents, np.array(count))
-    solutions, work = jax.device_get(found)
+        numbers = _in_turn(take(problems, order), solver, seed, parents, np.array(count))
+    solutions = eqx.combine(jax.device_get(numbers), seed)
     indices = np.flatnonzero(solutions.status.solved[:count])
     table = blank(len(indices), "solved")
-    table.cost[:], table.duration[:] = solutions.cost[indices], solutions.duration[indices]
-    table.work[:], table.arcs[:] = work[indices], _arcs(solutions.kinds[indices])
+    table.cost[:], table.duration[:] = solutions.cost[indices], problems.duration[order[indices]]
+    table.arcs[:] = _arcs(solutions.kinds[indices])
+    if is_trap_problem(problems):
+        table.work[:] = table.cost
     return Solved(table, order[indices], indices, solutions)
 
 
+def _beside(problem: Problem, solver: Solver, neighbour: Solution) -> Solution:
+    """The arrays of a solution that starts from the neighbour's."""
+    if isinstance(problem, Transition):
+        neighbour = _rescaled(neighbour, problem)
+    return eqx.filter(solve(problem, solver, neighbour, throw=False), eqx.is_array)
+
+
+def _rescaled(neighbour: Solution, problem: Transition) -> Solution:
+    """The neighbour's solution stretched to this problem's ends, with its bangs on these bounds."""
+    edges, kinds = neighbour.protocol.edges, neighbour.kinds
+    old, new = (
+        each.k_i * (each.k_f / each.k_i) ** (edges / edges[-1])  # type: ignore[attr-defined]
+        for each in (neighbour.problem, problem)
+    )
+    sizes = problem.system.equilibrium_scale(new) / problem.system.equilibrium_scale(old)
+    k = neighbour.protocol.values[:, 0] * (new / old)[1:]
+    k = jnp.where(kinds == UPPER, problem.k_max, jnp.where(kinds == LOWER, problem.k_min, k))
+    return replace(
+        neighbour,
+        protocol=Protocol(edges, k[:, None]),
+        states=neighbour.states * sizes,
+        costates=neighbour.costates / sizes,
+    )
+
+
 @compiled
-def _in_step(problems: Problem, solver: Solver, seed: Solution) -> tuple[Solution, Array]:
-    solutions = eqx.filter_vmap(lambda one: solve(one, solver, seed, throw=False))(problems)
-    return solutions, eqx.filter_vmap(_work)(solutions)
+def _in_step(problems: Problem, solver: Solver, seed: Solution) -> Solution:
+    return eqx.filter_vmap(lambda problem: _beside(problem, solver, seed))(problems)
 
 
 @compiled
@@ -77,42 +117,24 @@ def _in_turn(
     seed: Solution,
     parents: Int[Array, " size"],
     count: Int[Array, ""],
-) -> tuple[Solution, Array]:
+) -> Solution:
     numbers, rest = eqx.partition(seed, eqx.is_array)
     size = len(parents)
 
     def one(place: Array, carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         """`sources` leads from each place to the nearest ancestor that was solved."""
-        solutions, sources = carry
+        stack, sources = carry
         source = sources[parents[place]]
-        guess = eqx.combine(take(solutions, source), rest)
-        found = solve(take(problems, place), solver, guess, throw=False)
-        solutions = jax.tree.map(
-            lambda stack, new: stack.at[place].set(new), solutions, eqx.filter(found, eqx.is_array)
-        )
-        return solutions, sources.at[place].set(jnp.where(found.status.solved, place, source))
+        found = _beside(take(problems, place), solver, eqx.combine(take(stack, source), rest))
+        stack = jax.tree.map(lambda column, new: column.at[place].set(new), stack, found)
+        return stack, sources.at[place].set(jnp.where(found.status.solved, place, source))
 
     stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), numbers)
-    stack, _ = jax.lax.fori_loop(1, count, one, (stack, jnp.zeros(size, int)))
-    solutions = eqx.combine(stack, rest)
-    return solutions, eqx.filter_vmap(_work)(solutions)
-
-
-def _work(solution: Solution) -> Float[Array, ""]:
-    """Between equilibria, the heat given off over all the constant pieces."""
-    problem, protocol = solution.problem, solution.protocol
-    if not is_trap_problem(problem):
-        return jnp.full((), jnp.nan)
-    if not problem.least_time:
-        return solution.cost
-    pieces = solution.states[:-1], protocol.values[:, 0], jnp.diff(protocol.edges)
-    return jax.vmap(problem.system.step)(*pieces)[1].sum()
+    return jax.lax.fori_loop(1, count, one, (stack, jnp.zeros(size, int)))[0]
 
 
 def _arcs(kinds: Int[Array, "rows pieces"]) -> list[str]:
-    starts = np.diff(kinds, axis=1, prepend=2) != 0
-    text, ends = (
-        _SYMBOLS[kinds[starts] + 1].tobytes().decode(),
-        starts.sum(axis=1).cumsum().tolist(),
-    )
+    starts = np.diff(kinds, axis=1, prepend=UPPER + 1) != 0
+    text = _SYMBOLS[kinds[starts] - LOWER].tobytes().decode()
+    ends = starts.sum(axis=1).cumsum().tolist()
     return [text[start:end] for start, end in zip([0, *ends], ends, strict=False)]

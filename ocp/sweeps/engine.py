@@ -1,4 +1,4 @@
-"""`sweep`: first every problem once, and then a second try for each that failed."""
+"""`sweep`: in chunks where it can, then alone, and last from a solved neighbour."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.solve import Solver
+from ocp.solver import Solver
 from ocp.sweeps import workers
+from ocp.sweeps.batch import batchable
 from ocp.sweeps.cases import Cases, Problems, gather, take
 from ocp.sweeps.journal import Journal
 from ocp.sweeps.neighbours import by_distance, clusters, coordinates
@@ -58,6 +59,9 @@ def sweep(
         raise InputError(f"threads must be at least 1, got {threads}.")
     if independent and indirect is None:
         raise InputError("An independent check needs the second solver.")
+    for solver in (direct, indirect or direct):
+        if not isinstance(solver, Solver):
+            raise InputError(f"Expected a solver such as InteriorPoint(), got {solver!r}.")
     cases = gather(problems)
     keep = None if not protocols else "solutions" if folder is None else "files"
     if keep == "files":
@@ -76,7 +80,8 @@ def sweep(
             journal.start(first)
         run.reject(cases.rejected)
         run.complete(first, pool)
-        run.complete(list(_second_tasks(cases, run.results, method)), pool)
+        run.complete(list(_leftovers(first, run.results)), pool)
+        run.complete(list(_warm_tasks(cases, run.results)), pool)
     if journal is not None:
         journal.finish(run.results)
     if progress is not None:
@@ -85,28 +90,35 @@ def sweep(
 
 
 def _first_tasks(cases: Cases, method: Method) -> Iterator[Task]:
-    """Outside the batched route a task is one problem, so a hard one holds up no other."""
+    """Outside the chunks a task is one problem, so that a hard one holds up no other."""
     for rows, problems in cases.groups:
-        if method.batched:
-            chunks = clusters(coordinates(problems, len(rows)), method.chunk_size)
-        else:
-            chunks = list(np.arange(len(rows))[:, None])
-        for members in chunks:
-            yield Task(rows[members], take(problems, members))
+        chunked = batchable(problems, len(rows)) & method.batched
+        if chunked.any():
+            members = np.flatnonzero(chunked)
+            for part in clusters(coordinates(problems, len(rows))[members], method.chunk_size):
+                yield Task("chunk", rows[members[part]], take(problems, members[part]))
+        for member in np.flatnonzero(~chunked)[:, None]:
+            yield Task("alone", rows[member], take(problems, member))
 
 
-def _second_tasks(cases: Cases, results: Sweep, method: Method) -> Iterator[Task]:
+def _leftovers(first: Sequence[Task], results: Sweep) -> Iterator[Task]:
+    for task in first:
+        if task.stage == "chunk":
+            for place in np.flatnonzero(results.status[task.rows] != "solved")[:, None]:
+                yield Task("alone", task.rows[place], take(task.problems, place))
+
+
+def _warm_tasks(cases: Cases, results: Sweep) -> Iterator[Task]:
     for rows, problems in cases.groups:
         failed = np.flatnonzero(_retriable(results.status[rows]))
         solved = np.flatnonzero(results.solved[rows])
-        if not len(failed) or not (len(solved) or method.batched):
-            continue
-        points = coordinates(problems, len(rows))
-        for member in failed:
-            neighbour = None
-            if len(solved):
-                neighbour = take(problems, solved[by_distance(points[solved], points[member])[0]])
-            yield Task(rows[[member]], take(problems, np.array([member])), True, neighbour)
+        if len(failed) and len(solved):
+            points = coordinates(problems, len(rows))
+            for member in failed[:, None]:
+                nearest = solved[by_distance(points[solved], points[member[0]])[0]]
+                ceiling = float(results.cost[rows[member[0]]])
+                one, neighbour = take(problems, member), take(problems, nearest)
+                yield Task("warm", rows[member], one, neighbour, ceiling)
 
 
 def _retriable(status: np.ndarray) -> np.ndarray:
@@ -155,7 +167,7 @@ class _Run:
 
     def _stands(self, task: Task, table: Sweep) -> bool:
         """A failed warm start leaves the ending that the problem had alone."""
-        return not task.retry or self._method.batched or bool(table.solved.all())
+        return task.stage != "warm" or bool(table.solved.all())
 
     def _save(self, task: Task, outcome: Outcome, *, final: bool) -> None:
         """An ending that is not final, such as running out of memory, is tried again on resume."""
@@ -172,7 +184,7 @@ class _Run:
     def _accept(self, task: Task, table: Sweep) -> None:
         if self._stands(task, table):
             assign(self.results, task.rows, table)
-        self._advance(1 if task.retry else int((~_retriable(table.status)).sum()))
+        self._advance(1 if task.stage == "warm" else int((~_retriable(table.status)).sum()))
 
     def _advance(self, rows: int) -> None:
         self._done += rows

@@ -86,13 +86,19 @@ class Journal:
         atomic.write(self._folder / RESULTS_FILE, text)
 
     def _key(self, task: Task) -> str:
-        """A second try's key starts with that of its first, and is forgotten with it."""
+        """A later try's key starts with that of the row's first, and is forgotten with it."""
         folders = self._folders and [self._folders[row] for row in task.rows]
-        parts = [self._method, repr(folders), _problem_digest(task.problems, stacked=True)]
+        parts = [
+            self._method,
+            task.stage,
+            repr(folders),
+            _problem_digest(task.problems, stacked=True),
+        ]
         if task.neighbour is not None:
             parts.append(_problem_digest(task.neighbour, stacked=False))
         key = _digest(*parts)
-        return f"{self._first_keys[int(task.rows[0])]}.{key}" if task.retry else key
+        first = self._first_keys.get(int(task.rows[0]), key)
+        return key if key == first else f"{first}.{key}"
 
     def _complete(self, task: Task, rows: dict[int, list[str]]) -> bool:
         if set(rows) != set(range(len(task.rows))):

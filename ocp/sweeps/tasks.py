@@ -1,6 +1,6 @@
 """The units of a sweep's work. Each gives the same rows wherever and whenever it runs."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,8 @@ from ocp.problem import Problem
 from ocp.report import Report
 from ocp.results import has_protocol, result_files, work_of
 from ocp.solution import Solution
-from ocp.solve import Solver, solve
+from ocp.solve import solve
+from ocp.solver import MAX_MISS, Solver
 from ocp.sweeps.batch import solve_chunk
 from ocp.sweeps.cases import take
 from ocp.sweeps.table import BAD_INPUT, Sweep, assign, blank
@@ -39,12 +40,19 @@ class Method(NamedTuple):
 
 
 class Task(NamedTuple):
-    """A chunk of stacked problems, or a second try of one, beside a solved `neighbour` if any."""
+    """Stacked problems, and how to solve them.
 
+    Attributes:
+        stage: `chunk` for many in one program, `alone` for one by the whole search, and `warm`
+            for one that failed alone, from the solution of its `neighbour`.
+        ceiling: the cost of an unconfirmed protocol found alone, which a warm start must match.
+    """
+
+    stage: Literal["chunk", "alone", "warm"]
     rows: Int[Array, " problems"]
     problems: Problem
-    retry: bool = False
     neighbour: Problem | None = None
+    ceiling: float = np.nan
 
 
 class Outcome(NamedTuple):
@@ -59,13 +67,13 @@ def run(task: Task, method: Method, turn: int) -> Outcome:
     found = devices.find(method.device)
     device = found[turn % len(found)]
     with devices.using(device):
-        if method.batched and not task.retry:
+        if task.stage == "chunk":
             return _chunk(task, method, together=device.platform != "cpu")
         problem = take(task.problems, 0)
         try:
-            return _row(
-                _retry(problem, task, method) if task.retry else _solve(problem, method), method
-            )
+            if task.neighbour is not None:
+                return _warm(problem, task.neighbour, task.ceiling, method)
+            return _row(_solve(problem, method), method)
         except InputError as error:
             return Outcome(blank(1, BAD_INPUT, str(error)), {})
         except SolveError as error:
@@ -85,15 +93,12 @@ def _solve(problem: Problem, method: Method, guess: Solution | None = None) -> R
     )
 
 
-def _retry(problem: Problem, task: Task, method: Method) -> Report | Solution:
-    """Alone, if it has only been tried in a batch, and then from the neighbour's solution."""
-    alone = _solve(problem, method) if method.batched else None
-    if alone is not None and (task.neighbour is None or alone.status != "not_converged"):
-        return alone
-    assert task.neighbour is not None
-    guess = _solution(_solve(task.neighbour, method))
-    warm = _solve(problem, method, guess if guess.status.solved else None)
-    return warm if alone is None or warm.status.solved else alone
+def _warm(problem: Problem, neighbour: Problem, ceiling: float, method: Method) -> Outcome:
+    """The neighbour is solved again, so that no solution need be kept or sent."""
+    result = _solve(problem, method, _solution(_solve(neighbour, method)))
+    if _solution(result).cost > ceiling + MAX_MISS * max(1.0, abs(ceiling)):
+        return Outcome(blank(1), {})
+    return _row(result, method)
 
 
 def _solution(result: Report | Solution) -> Solution:
