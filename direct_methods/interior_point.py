@@ -21,7 +21,7 @@ from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.scales import scales_of
 from ocp.solution import Solution
-from ocp.solver import MAX_MISS, Solver, ranked
+from ocp.solver import MAX_MISS, Solver, check_count, ranked
 from ocp.status import Reason, Status
 from ocp.system import Guess, Scalar
 
@@ -130,11 +130,6 @@ class InteriorPoint(Solver):
         most = self.starts or (1 if guess is not None else max(least, _ROUND["fixed"]))
         warm = _warm_start(problem, fractions, guess)
         return _solution(problem, _best_run(problem, fractions, warm, *self._settings(), least, most))
-
-
-def check_count(name: str, value: object, least: int, most: int) -> None:
-    if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
-        raise InputError(f"{name} must be a whole number from {least} to {most}, got {value!r}.")
 
 
 class WarmStart(NamedTuple):

@@ -49,6 +49,10 @@ class Problem(eqx.Module):
         """Why no protocol can reach the target in any time, where that is known."""
         return None
 
+    def caveat(self) -> str:
+        """What may be to blame for a failure to converge, where something is known."""
+        return ""
+
     def quickest(self) -> "Problem | None":
         """The minimal-time problem whose optimum separates possible durations from impossible
         ones, if there is one. That needs a target at which the system can wait."""

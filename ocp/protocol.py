@@ -26,6 +26,13 @@ def _to_powers(count: int) -> Float[Array, "count count"]:
     return np.linalg.inv(np.vander(2 * piece_nodes(count) - 1, increasing=True))
 
 
+@cache
+def piece_weights(count: int) -> Float[Array, " count"]:
+    """The weights of a piece's values in its mean."""
+    powers = np.arange(count)
+    return (powers % 2 == 0) / (powers + 1) @ _to_powers(count)
+
+
 class Protocol(eqx.Module):
     """A piecewise polynomial control. Call it with a time, or an array of times.
 

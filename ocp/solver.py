@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ocp.differentiation import Numbers
+from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.solution import Solution
 from ocp.system import Scalar
@@ -45,3 +46,8 @@ def ranked(solutions: Iterable[Solution]) -> list[Solution]:
         if not distinct or solution.cost - distinct[-1].cost > _SAME_COST * abs(solution.cost):
             distinct.append(solution)
     return distinct or [min(solutions, key=lambda s: np.nan_to_num(s.evidence["residual"], nan=np.inf))]
+
+
+def check_count(name: str, value: object, least: int, most: int) -> None:
+    if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most}, got {value!r}.")

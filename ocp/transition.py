@@ -77,6 +77,14 @@ class Transition(Problem):
             return None
         return self.system.obstacle(float(self.k_f), float(self.k_min), float(self.k_max))
 
+    def caveat(self) -> str:
+        if self.k_f > self.k_min:
+            return ""
+        return (
+            "k_f equals k_min, which the particle reaches only by parametric heating, and these "
+            "bounds may be too narrow for that. Lower k_min."
+        )
+
     def quickest(self) -> "Transition | None":
         return None if self.duration is None else replace(self, duration=None)
 

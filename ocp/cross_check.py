@@ -1,0 +1,191 @@
+"""Two solvers on one problem, each checking the other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ocp.agreement import COST_FLOOR, compare, compare_meshes, replay
+from ocp.arrays import is_traced
+from ocp.errors import InputError, SolveError
+from ocp.problem import Problem
+from ocp.report import Comparison, Extremal, Report
+from ocp.scales import check_limits
+from ocp.solution import Solution
+from ocp.solve import check_arguments, explain, idle_solution, too_short, waiting
+from ocp.solver import Solver, ranked
+from ocp.status import Reason, Status
+
+# How often the direct mesh is refined before a failure or a disagreement is final.
+_MAX_REFINEMENTS = 5
+# Optima within this many mesh errors of the best could overtake it, and are refined too.
+_RIVALRY = 5.0
+_MAX_RIVALS = 6
+
+
+def cross_check(
+    problem: Problem,
+    direct: Solver,
+    indirect: Solver,
+    *,
+    independent: bool = False,
+    guess: Solution | None = None,
+    throw: bool = True,
+    progress: Callable[[str], None] | None = None,
+) -> Report:
+    """Solve by both methods, compare them, and replay the answer. Not traceable.
+
+    Args:
+        independent: start `indirect` on its own. By default the direct answer seeds it.
+        guess: one more start for the direct solver. It adds to the search and never replaces it.
+        throw: raise `SolveError` unless the status is `solved`.
+        progress: called with the name of each stage as it begins.
+    """
+    check_arguments(problem, guess, direct, indirect)
+    if is_traced(problem, guess):
+        raise InputError(
+            "cross_check cannot run under jit, vmap or grad. Run it outside, and pass its "
+            "solution to ocp.solve as `guess`."
+        )
+    check_limits(problem)
+    check = _Check(direct, indirect, independent, progress or (lambda stage: None))
+    report = check.run(problem, guess)
+    if throw and not report.status.solved:
+        raise SolveError(report.message, report.solution)
+    return report
+
+
+@dataclass
+class _Check:
+    direct: Solver
+    indirect: Solver
+    independent: bool
+    progress: Callable[[str], None]
+
+    def run(self, problem: Problem, guess: Solution | None) -> Report:
+        if idle := idle_solution(problem):
+            return _unchecked(idle, "The start is the target, so nothing needs to be done.")
+        self.progress("direct solver")
+        optima = self.direct.search(problem, None)
+        if guess is not None:
+            optima = ranked([*optima, *self.direct.search(problem, guess)])
+
+        # A failure, or a choice of optima, is the mark of a duration near the minimum.
+        least = None
+        quickest = problem.quickest()
+        if quickest is not None and (len(optima) > 1 or not optima[0].status.solved):
+            self.progress("minimal time")
+            fastest = replace(self, independent=False).run(quickest, None).solution
+            least = float(fastest.cost) if fastest.status.solved else None
+            if least and problem.duration < least * (1 - COST_FLOOR) and not optima[0].status.solved:
+                failed = too_short(optima[0], least)
+                return replace(_unchecked(failed, explain(failed)), minimal_time=least)
+            if fastest.status.reason in (Reason.solved, Reason.direct_only):
+                optima = ranked([*optima, *self.direct.search(problem, waiting(problem, fastest))])
+        if not optima[0].status.solved:
+            message = "The direct solver did not converge from any start. " + problem.caveat()
+            return replace(_unchecked(optima[0], message.strip()), minimal_time=least)
+
+        self.progress("refining the mesh")
+        pairs, others = self._rivals(optima)
+        alone = self._alone(problem, pairs[0][1])
+        self.progress("shooting and replay")
+        reports = [self._settle(*pairs[0], alone)]
+        for coarse, fine in pairs[1:]:
+            if alone is None and fine.cost - abs(coarse.cost - fine.cost) < reports[0].solution.cost:
+                reports.append(self._settle(coarse, fine, None))
+            else:
+                others.append(fine)
+        best = min(reports, key=_rank)
+        others += [report.solution for report in reports if report is not best]
+        extremals = sorted(
+            Extremal(float(s.cost), s.arcs)
+            for s in others
+            if s.cost - best.solution.cost > 10 * COST_FLOOR * max(1, abs(s.cost))
+        )
+        return replace(best, extremals=tuple(extremals), minimal_time=least)
+
+    def _rivals(self, optima: list[Solution]) -> tuple[list[tuple[Solution, Solution]], list[Solution]]:
+        """The optima that could be the best, each with its refinement; and the rest."""
+        pairs: list[tuple[Solution, Solution]] = []
+        for index, coarse in enumerate(optima):
+            error = max((abs(a.cost - b.cost) for a, b in pairs), default=0.0)
+            if pairs and (index >= _MAX_RIVALS or coarse.cost > optima[0].cost + _RIVALRY * error):
+                break
+            pairs.append((coarse, self._finer(coarse) or coarse))
+        return sorted(pairs, key=lambda pair: float(pair[1].cost)), optima[len(pairs) :]
+
+    def _finer(self, solution: Solution) -> Solution | None:
+        finer = self.direct.refine(solution)
+        return finer if finer is not None and finer.status.solved else None
+
+    def _alone(self, problem: Problem, direct: Solution) -> Solution | None:
+        if not self.independent or self.indirect.objection(problem, direct):
+            return None
+        self.progress("shooting from its own start")
+        return self.indirect.search(problem, None)[0]
+
+    def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
+        """Compare, and refine the direct mesh for as long as that might end a difference."""
+        for _ in range(_MAX_REFINEMENTS):
+            report = self._compare(coarse, fine, alone)
+            hopeless = alone is not None and not alone.status.solved
+            if report.status.solved or hopeless or (finer := self._finer(fine)) is None:
+                break
+            coarse, fine = fine, finer
+        return report
+
+    def _compare(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
+        if objection := self.indirect.objection(fine.problem, fine):
+            comparisons = compare_meshes(coarse, fine) if fine is not coarse else {}
+            comparisons |= replay(fine)
+            passed = "cost" in comparisons and all(c.passed for c in comparisons.values())
+            verdict = "agree" if passed else "do not confirm the direct answer"
+            message = f"{objection} In its place, a finer mesh and a replay {verdict}."
+            reason = Reason.solved if passed else Reason.inaccurate
+            return _report(fine, reason, fine, None, "refinement", comparisons, message)
+
+        exact = alone or self.indirect.search(fine.problem, fine)[0]
+        mode = "seeded" if alone is None else "independent"
+        if not exact.status.solved:
+            comparisons = replay(fine)
+            sound = all(c.passed for c in comparisons.values())
+            reason = Reason.direct_only if sound else Reason.inaccurate
+            return _report(fine, reason, fine, exact, mode, comparisons, Status(reason).message)
+
+        comparisons = compare(coarse, fine, exact)
+        # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
+        beaten = exact.cost - fine.cost > comparisons["cost"].tolerance
+        if fine.problem.system.exact_step and exact.cost > fine.cost:
+            floor = COST_FLOOR * max(1.0, abs(float(exact.cost)))
+            comparisons["cost"] = comparisons["cost"]._replace(tolerance=floor)
+            beaten = not comparisons["cost"].passed
+        best = fine if beaten else exact
+        comparisons |= replay(best)
+        failed = [name for name, comparison in comparisons.items() if not comparison.passed]
+        if not failed:
+            message = "The solvers agree within the mesh error, and the replay reaches the target."
+            return _report(best, Reason.solved, fine, exact, mode, comparisons, message)
+        message = f"These checks failed: {', '.join(failed)}. The protocol of lower cost is kept."
+        return _report(best, Reason.disagreement, fine, exact, mode, comparisons, message)
+
+
+def _rank(report: Report) -> float:
+    """By cost, with a confirmed optimum ahead of an unconfirmed one that is no better."""
+    cost = float(report.solution.cost)
+    return cost - bool(report.status.solved) * COST_FLOOR * max(1.0, abs(cost))
+
+
+def _report(
+    best: Solution,
+    reason: Reason,
+    direct: Solution | None,
+    indirect: Solution | None,
+    mode: str,
+    comparisons: dict[str, Comparison],
+    message: str,
+) -> Report:
+    solution = replace(best, status=Status(reason))
+    return Report(solution, direct, indirect, mode, comparisons, (), None, message)
+
+
+def _unchecked(solution: Solution, message: str) -> Report:
+    return _report(solution, solution.status.reason, None, None, "none", {}, message)

@@ -1,0 +1,87 @@
+"""From a guess to an extremal: shoot, repair the arcs, refine the segments, and shoot again."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array, namespace
+from ocp.problem import Problem
+from ocp.protocol import SMOOTH_NODES, piece_nodes
+from ocp.scales import SIZES, Scales, size_for
+from ocp.solution import Solution
+from ocp.status import Reason
+from pmp.extremal import LIMITS, Extremal, shoot
+from pmp.layout import Arcs, Path, lay_out
+from pmp.repair import arcs_found, repairs, simplifications, tidy
+import os
+DEBUG = os.environ.get("DEBUG")
+
+# The radians of the fastest motion that a segment spans, before its error is known.
+_SEGMENT_PHASE = 0.6
+_MAX_ATTEMPTS = 24
+_ERROR_ORDER = 8
+
+
+def path_of(guess: Solution, scales: Scales) -> Path:
+    rates = namespace(guess.kinds, scales).asarray(scales.rates)[guess.kinds + 1]
+    return Path(guess.protocol.edges, guess.states, guess.costates, rates / _SEGMENT_PHASE)
+
+
+def pursue(
+    problem: Problem, scales: Scales, arcs: Arcs, path: Path, segments: int | None
+) -> Extremal:
+    """Search depth first through the repairs that the costates suggest."""
+    pending, tried = [(tidy(arcs), path, True)], []
+    best, floor = None, 0
+    while pending and len(tried) < _MAX_ATTEMPTS:
+        arcs, path, doubtful = pending.pop()
+        size = segments or size_for(max(path.need[-1] + len(arcs.kinds), floor))
+        if not 0 < len(arcs.kinds) <= size:
+            continue
+        if sum(np.array_equal(arcs.kinds, kinds) for kinds in tried) >= 4:
+            continue
+        tried.append(arcs.kinds)
+        extremal = shoot(problem, lay_out(arcs, path, size))
+        if DEBUG: print("   ", "".join("-S+"[k+1] for k in arcs.kinds)[:60], size, extremal.code, np.diff(arcs.bounds)[:12].round(5), "->", np.diff(arcs_found(extremal).bounds)[:12].round(5), {k[:10]: float(f"{v:.1e}") for k, v in extremal.evidence.items() if abs(v) > LIMITS.get(k, 1)}, extremal.numbers.cost)
+        if extremal.code in (Reason.solved, Reason.invalid):
+            return extremal
+        if best is None or extremal.converged:
+            best = extremal
+        if not extremal.converged:
+            if doubtful:
+                pending += [(other, path, False) for other in simplifications(arcs)][::-1]
+            continue
+        ordered = extremal.evidence["shortest_arc"] > 0
+        if ordered:
+            path = _path_found(extremal, scales)
+        if extremal.code == Reason.inaccurate or (ordered and _too_rough(extremal)):
+            if sum(np.array_equal(arcs.kinds, kinds) for kinds in tried) > 1:
+                floor = min(size + 1, SIZES[-1])
+            pending.append((arcs_found(extremal), path, False))
+        else:
+            pending += [(other, path, False) for other in repairs(extremal)][::-1]
+    return best or shoot(problem, lay_out(tidy(arcs), path, size))
+
+
+def _too_rough(extremal: Extremal) -> bool:
+    """Whether the integration is too poor for its switching function to be believed."""
+    return extremal.evidence["integration_error"] > 1e4 * LIMITS["integration_error"]
+
+
+def _path_found(extremal: Extremal, scales: Scales) -> Path:
+    """The extremal as a dense guess, needing segments where its error was large."""
+    edges, samples = extremal.numbers.protocol.edges, extremal.samples
+    lengths = np.diff(edges)
+    times = edges[:-1, None] + lengths[:, None] * piece_nodes(SMOOTH_NODES)[:-1]
+    phases = np.vstack([*samples.phases[:, :-1], samples.phases[-1, -1]])
+    states, costates = np.split(phases, 2, axis=1)
+    density = np.repeat(_density(samples.errors, lengths, scales.rates[extremal.kinds + 1]), SMOOTH_NODES - 1)
+    return Path(np.append(times, edges[-1]), states * scales.state, costates / scales.state, density)
+
+
+def _density(
+    errors: Float[Array, " segments"], lengths: Float[Array, " segments"], rates: Float[Array, " segments"]
+) -> Float[Array, " segments"]:
+    """Segments per unit of time that make the errors equal, and their sum a third of the limit."""
+    roots = np.maximum(errors, 1e-16) ** (1 / _ERROR_ORDER)
+    factor = (3 * roots.sum() / LIMITS["integration_error"]) ** (1 / (_ERROR_ORDER - 1))
+    return np.maximum(np.where(errors > 1e-14, factor * roots / lengths, 0.0), rates / _SEGMENT_PHASE / 2)

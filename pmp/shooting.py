@@ -1,0 +1,66 @@
+"""Indirect multiple shooting on Pontryagin's states and costates."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+
+from ocp.arrays import is_traced
+from ocp.differentiation import Numbers
+from ocp.problem import Problem
+from ocp.scales import SIZES, scales_of, size_for
+from ocp.solution import Solution
+from ocp.solver import Solver, check_count, ranked
+from ocp.status import Status
+from ocp.system import Scalar
+from pmp import extremal
+from pmp.layout import arcs_of, lay_out, layout_of
+from pmp.scope import objection
+from pmp.search import path_of, pursue
+
+_TRACED_SEGMENTS = 128
+
+
+class Shooting(Solver):
+    """Multiple shooting for one control, on any sequence of bang and singular arcs.
+
+    The arcs are read from the guess and repaired where the costates object. With no guess the
+    solver starts alone, from a smoothed control law. Under `jit` or `vmap` nothing is repaired:
+    if the arcs read are wrong, the status says so.
+
+    Args:
+        segments: how many. The default follows the integration error.
+    """
+
+    segments: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        check_count("segments", self.segments, 4, SIZES[-1])
+
+    def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        return [self._from_guess(problem, guess)]
+
+    def objection(self, problem: Problem, guess: Solution | None) -> str | None:
+        return objection(problem, guess)
+
+    def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
+        return extremal.tangent(solution, nearby)
+
+    def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
+        traced = is_traced(problem, guess)
+        if "wrong_sign" in guess.evidence and self.segments in (None, len(guess.kinds)):
+            found = extremal.shoot(problem, layout_of(guess))
+            if traced or found.code == 0:
+                return _solution(problem, found)
+        scales = scales_of(guess.problem)
+        arcs, path = arcs_of(guess), path_of(guess, scales)
+        if not traced:
+            return _solution(problem, pursue(problem, scales_of(problem), arcs, path, self.segments))
+        needed = _TRACED_SEGMENTS if is_traced(arcs, path) else size_for(1.5 * path.need[-1] + len(arcs.kinds))
+        return _solution(problem, extremal.shoot(problem, lay_out(arcs, path, self.segments or needed)))
+
+
+def _solution(problem: Problem, found: extremal.Extremal) -> Solution:
+    return Solution(
+        problem, Status(found.code), kinds=found.kinds, evidence=found.evidence, **found.numbers._asdict()
+    )
