@@ -3,12 +3,10 @@
 import io
 import json
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
-from ocp_cli import common
+from ocp_cli import certify, common, lab, solve, sweep
 
 app = typer.Typer(
     name="ocp",
@@ -29,9 +27,8 @@ def overview() -> None:
     """
 
 
-for name in ("solve", "sweep", "lab", "certify"):
-    if find_spec(f"ocp_cli.{name}"):
-        import_module(f"ocp_cli.{name}").register(app)
+for module in (solve, sweep, lab, certify):
+    module.register(app)
 
 
 def main() -> None:
