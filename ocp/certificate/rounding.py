@@ -1,0 +1,111 @@
+"""From the conic solver's approximate answer to a proof that holds exactly."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from ocp.certificate import verifier
+from ocp.certificate.ansatz import TIME_DEGREE
+from ocp.certificate.outline import Proof, with_bound
+from ocp.certificate.program import Block, Candidate, Program
+
+# How far inside their cone the Gram matrices are asked to stay, tried in turn. A margin pays for
+# the solver's residual, and lowers the bound by about a hundred times itself.
+_MARGINS = (3e-8, 5e-7, 1e-5)
+# A repaired matrix keeps this least eigenvalue, as a share of its largest or of 1, so that the
+# rounding errors that are moved into it later cannot make it indefinite.
+_ROOM = 1e-13
+
+
+def feasible(program: Program, above: float) -> Candidate | None:
+    """A candidate that holds to rounding error and whose bound exceeds `above`, if one is found."""
+    earlier = None
+    for margin in _MARGINS:
+        solved = program.solve(margin)
+        if solved is None:
+            continue
+        for candidate in _blends(earlier, solved):
+            if program.objective @ candidate.values > above and (
+                repaired := _repaired(program, candidate)
+            ):
+                return repaired
+        if program.objective @ solved.values <= above:
+            return None
+        earlier = solved
+    return None
+
+
+def _blends(sharp: Candidate | None, safe: Candidate) -> Iterator[Candidate]:
+    """The conditions are convex, so a little of a wide margin can save a narrow one."""
+    for share in (0.03, 0.1, 0.3) if sharp else ():
+        assert sharp is not None
+        yield Candidate(
+            sharp.values + share * (safe.values - sharp.values),
+            [
+                [a + share * (b - a) for a, b in zip(*blocks, strict=True)]
+                for blocks in zip(sharp.grams, safe.grams, strict=True)
+            ],
+        )
+    yield safe
+
+
+def _repaired(program: Program, candidate: Candidate) -> Candidate | None:
+    grams = []
+    for block, matrices in zip(program.blocks, candidate.grams, strict=True):
+        try:
+            grams.append(_absorb(block, candidate.values, matrices))
+        except np.linalg.LinAlgError:
+            return None
+        for spectrum in map(np.linalg.eigvalsh, grams[-1]):
+            if not spectrum[0] > _ROOM * max(1, spectrum[-1]):
+                return None
+    return Candidate(candidate.values, grams)
+
+
+def _absorb(block: Block, values: np.ndarray, grams: list[np.ndarray]) -> list[np.ndarray]:
+    """Move the residual into the matrices where they have room: G = R Rᵀ becomes R (1 + X) Rᵀ,
+    with the least X that makes the terms add up."""
+    tensors, roots = block.terms.values(), [np.linalg.cholesky(gram) for gram in grams]
+    residual = block.operator @ values + block.cost
+    residual -= sum(np.tensordot(t, gram) for t, gram in zip(tensors, grams, strict=True))
+    effects = [
+        (root.T @ t @ root).reshape(len(t), -1) for t, root in zip(tensors, roots, strict=True)
+    ]
+    change = np.linalg.lstsq(np.hstack(effects), residual)[0]
+    changes = np.split(change, np.cumsum([gram.size for gram in grams])[:-1])
+    return [
+        gram + root @ x.reshape(gram.shape) @ root.T
+        for gram, root, x in zip(grams, roots, changes, strict=True)
+    ]
+
+
+def exact_proof(program: Program, candidate: Candidate) -> Proof:
+    """The candidate in the problem's own units, with terms that add up exactly."""
+    shape, values = program.shape, candidate.values * program.value_scales
+    proof = {
+        **deepcopy(program.outline),
+        "log_weight": float(values[-1]),
+        "time_degree": TIME_DEGREE,
+        "monomials": [list(powers) for powers in shape.monomials],
+        "values": values[:-1].reshape(-1, len(shape.monomials)).tolist(),
+        "terms": [deepcopy(term.description) for term in shape.terms],
+    }
+    # For each monomial, one entry of one matrix that multiplies it and nothing else.
+    homes = {
+        powers: (place, entry, weight)
+        for place, term in enumerate(shape.terms)
+        if term.description["factor"] == "one"
+        for entry, polynomial in enumerate(verifier.entries(term.description))
+        for powers, weight in polynomial.items()
+    }
+    for block, grams in zip(program.blocks, candidate.grams, strict=True):
+        triangles: list[Any] = [None] * len(shape.terms)
+        for (place, scale), gram in zip(block.gram_scales.items(), grams, strict=True):
+            triangles[place] = (gram * scale)[np.tril_indices(len(gram))].tolist()
+        proof["pieces"][block.piece][block.side] = triangles
+        for powers, left in verifier.remainder(proof, block.piece, block.side).items():
+            place, entry, weight = homes[powers]
+            triangles[place][entry] = str(verifier.exact(triangles[place][entry]) + left / weight)
+    return with_bound(proof)
