@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from ocp.arrays import Array
+from ocp.arrays import Array, product
 
 
 class Model(NamedTuple):
@@ -28,12 +28,6 @@ class Sweep(NamedTuple):
     to_go: Float[Array, "cells y y"]
     feedback: Float[Array, "cells control y"]
     first: Float[Array, " y"]
-
-
-def product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Array:
-    """`left @ right`, as sums that the compiler fuses. Much the quicker for tiny matrices."""
-    terms = [left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1])]
-    return sum(terms[1:], terms[0])
 
 
 def blank(model: Model) -> Sweep:

@@ -3,8 +3,8 @@
 Importing this package turns on float64 in JAX for the whole process.
 """
 
+from ocp.cache import enable_cache
 from ocp.comparison import Assessment, assess, comparison_protocol
-from ocp.compilation import enable_cache
 from ocp.cross_check import cross_check
 from ocp.errors import InputError, SolveError
 from ocp.gradient_check import check_gradients

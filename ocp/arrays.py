@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 jax.config.update("jax_enable_x64", True)
 
@@ -38,3 +39,9 @@ def namespace(*trees: object) -> Any:
 def as_float(value: object) -> Array:
     """A float64 array, traced only if `value` is."""
     return namespace(value).asarray(value, dtype=np.float64)
+
+
+def product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Array:
+    """`left @ right`, as sums that the compiler fuses. Much the quicker for tiny matrices."""
+    terms = [left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1])]
+    return sum(terms[1:], terms[0])

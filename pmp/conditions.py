@@ -10,16 +10,18 @@ the last two in units of `unit`. Each segment has one junction condition at its 
 So any sequence of arcs gives a system of the same shape, and one compiled program serves all.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ocp.arrays import Array
 from ocp.solution import SINGULAR
 from ocp.system import Scalar, State
-from pmp.flow import flow
-from pmp.hamiltonian import Hamiltonian, Smoothing
+from pmp.flow import Flow, flow, flow_jacobian
+from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
 from pmp.staircase import Rows, Staircase
 
 Node = Float[Array, " width"]
@@ -51,7 +53,7 @@ class Conditions(eqx.Module):
 
     def final_hamiltonian(self, node: Node) -> Scalar:
         h, law = self.hamiltonian, jax.tree.map(lambda x: x[-1], self.laws)
-        return h(node[:-2], h.control(h.level(node[:-2], law)))
+        return h(node[:-2], h.control(jax.lax.stop_gradient(h.level(node[:-2], law))))
 
     def last(self, node: Node) -> Float[Array, " state+1"]:
         """The target, or transversality where it is free; and the duration, or H = 0."""
@@ -64,32 +66,45 @@ class Conditions(eqx.Module):
             return jnp.append(ends, self.final_hamiltonian(node) * self.unit)
         return jnp.append(ends, node[-2] - problem.duration / self.unit)
 
-    def _leaving(self, node: Node, law: Array | Smoothing, share: Scalar, inside: Array) -> Node:
-        length = share * node[-1]
-        end = flow(self.hamiltonian, node[:-2], length * self.unit, law).end
-        return jnp.concatenate([end, jnp.stack([node[-2] + length, inside * node[-1]])])
+    def _junction(self, phase: Phase, kind: Int[Array, ""]) -> Scalar:
+        h = self.hamiltonian
+        return self.unit * jnp.where(kind == SINGULAR, h.switching_rate(phase), h.switching(phase))
 
-    def _arriving(self, node: Node, kind: Array, inside: Array) -> Node:
-        h, phase = self.hamiltonian, node[:-2]
-        switch = jnp.where(kind == SINGULAR, h.switching_rate(phase), h.switching(phase))
-        return -jnp.append(node[:-1], jnp.where(inside, node[-1], switch * self.unit))
-
-    def _inside(self) -> Array:
+    @property
+    def _inside(self) -> Bool[Array, " segments"]:
+        """Whether each segment ends inside its arc."""
         return jnp.append(self.kinds[1:] == self.kinds[:-1], True)
 
-    def residual(self, nodes: Nodes) -> Rows:
-        leaving = jax.vmap(self._leaving)(nodes[:-1], self.laws, self.shares, self._inside())
-        arriving = jax.vmap(self._arriving)(nodes[1:], self.kinds, self._inside())
-        return Rows(self.first(nodes[0]), leaving + arriving, self.last(nodes[-1]))
+    def flows(self, nodes: Nodes) -> Flow:
+        """Every segment, integrated from its node."""
+        starts = (nodes[:-1, :-2], self.lengths(nodes), self.laws)
+        return jax.vmap(partial(flow, self.hamiltonian))(*starts)
 
-    def linearise(self, nodes: Nodes) -> tuple[Rows, Staircase]:
-        def with_jacobian(function):
-            return jax.jacfwd(lambda *inputs: (function(*inputs),) * 2, has_aux=True)
+    def residual(self, nodes: Nodes, flows: Flow) -> Rows:
+        phases, times, arcs = nodes[:, :-2], nodes[:, -2], nodes[:, -1]
+        switches = jax.vmap(self._junction)(phases[1:], self.kinds)
+        across = [
+            flows.end - phases[1:],
+            times[:-1] + self.shares * arcs[:-1] - times[1:],
+            jnp.where(self._inside, arcs[:-1] - arcs[1:], switches),
+        ]
+        return Rows(self.first(nodes[0]), jnp.column_stack(across), self.last(nodes[-1]))
 
-        left, leaving = jax.vmap(with_jacobian(self._leaving))(
-            nodes[:-1], self.laws, self.shares, self._inside()
-        )
-        right, arriving = jax.vmap(with_jacobian(self._arriving))(nodes[1:], self.kinds, self._inside())
-        by_first, first = with_jacobian(self.first)(nodes[0])
-        by_last, last = with_jacobian(self.last)(nodes[-1])
-        return Rows(first, leaving + arriving, last), Staircase(by_first, left, right, by_last)
+    def jacobian(self, nodes: Nodes, flows: Flow) -> Staircase:
+        def blocks(
+            samples: Array, length: Scalar, law: Array, share: Scalar, kind: Array, inside: Array, end: Phase
+        ) -> tuple[Array, Array]:
+            by_start, by_length = flow_jacobian(self.hamiltonian, samples, length, law)
+            zeros, one = jnp.zeros(len(end)), jnp.ones(())
+            left = jnp.vstack([
+                jnp.column_stack([by_start, zeros, by_length * share * self.unit]),
+                jnp.hstack([zeros, one, share]),
+                jnp.hstack([zeros, 0.0, inside * one]),
+            ])
+            identity = jnp.eye(len(left))
+            switch = jnp.pad(jax.grad(self._junction)(end, kind), (0, 2))
+            return left, jnp.vstack([-identity[:-1], jnp.where(inside, -identity[-1], switch)])
+
+        segments = (self.lengths(nodes), self.laws, self.shares, self.kinds, self._inside)
+        left, right = jax.vmap(blocks)(flows.samples, *segments, nodes[1:, :-2])
+        return Staircase(jax.jacfwd(self.first)(nodes[0]), left, right, jax.jacfwd(self.last)(nodes[-1]))

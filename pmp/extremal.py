@@ -18,7 +18,7 @@ from ocp.status import Reason
 from ocp.system import Scalar
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
-from pmp.flow import flow
+from pmp.flow import Flow
 from pmp.hamiltonian import Hamiltonian
 from pmp.layout import Layout, conditions_of, layout_of
 from pmp.newton import newton
@@ -37,6 +37,8 @@ LIMITS = {
 }
 _NEWTON_TOLERANCE = 1e-11
 _MAX_ITERATIONS = 30
+# Each pass of iterative refinement gains the digits that the approximate Jacobian has.
+_TANGENT_PASSES = 5
 
 
 class Samples(NamedTuple):
@@ -62,8 +64,8 @@ class Extremal(NamedTuple):
 def shoot(problem: Problem, layout: Layout) -> Extremal:
     conditions, nodes = conditions_of(problem, layout)
     valid = problem.is_valid()
-    root = newton(conditions, nodes, jnp.asarray(_NEWTON_TOLERANCE), valid * _MAX_ITERATIONS)
-    numbers, samples, evidence = _read_out(conditions, root.nodes)
+    root = newton(conditions, nodes, _NEWTON_TOLERANCE, valid * _MAX_ITERATIONS)
+    numbers, samples, evidence = _read_out(conditions, root.nodes, root.flows)
 
     def within(*names: str) -> Bool[Array, ""]:
         return jnp.stack([evidence[name] <= LIMITS[name] for name in names]).all()
@@ -78,9 +80,8 @@ def shoot(problem: Problem, layout: Layout) -> Extremal:
     return Extremal(numbers, layout.kinds, converged, code, evidence, samples)
 
 
-def _read_out(conditions: Conditions, nodes: Nodes) -> tuple[Numbers, Samples, dict[str, Scalar]]:
+def _read_out(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Numbers, Samples, dict[str, Scalar]]:
     h, kinds, lengths = conditions.hamiltonian, conditions.kinds, conditions.lengths(nodes)
-    flows = jax.vmap(flow, (None, 0, 0, 0))(h, nodes[:-1, :-2], lengths, kinds)
 
     def at(phase: Array, kind: Array) -> tuple[Array, ...]:
         control = h.control(jnp.clip(h.level(phase, kind), 0, 1))
@@ -133,6 +134,15 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
     def moved(distance: Scalar) -> Conditions:
         return replace(conditions, hamiltonian=Hamiltonian(nearby(distance), conditions.hamiltonian.scale))
 
-    rows = along(lambda distance: moved(distance).residual(nodes))
-    change = -staircase.solve(staircase.factor(conditions.linearise(nodes)[1]), rows)
-    return along(lambda distance: _read_out(moved(distance), nodes + distance * change)[0])
+    def evaluate(distance: Scalar, change: Nodes) -> tuple[staircase.Rows, Numbers]:
+        there, trial = moved(distance), nodes + distance * change
+        flows = there.flows(trial)
+        return there.residual(trial, flows), _read_out(there, trial, flows)[0]
+
+    def improve(carry: tuple[Nodes, Numbers], _: None) -> tuple[tuple[Nodes, Numbers], None]:
+        rows, numbers = along(lambda distance: evaluate(distance, carry[0]))
+        return (carry[0] - staircase.solve(factors, rows), numbers), None
+
+    factors = staircase.factor(conditions.jacobian(nodes, conditions.flows(nodes)))
+    start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(solution)))
+    return jax.lax.scan(improve, start, length=_TANGENT_PASSES)[0][1]

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ocp.arrays import Array
-from ocp.compilation import compiled
+from ocp.arrays import Array, product
 from ocp.protocol import SMOOTH_NODES, piece_nodes
 from ocp.system import Scalar
 from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
+
+_EXPONENTIAL_TERMS = 10
 
 
 class Flow(NamedTuple):
@@ -19,7 +20,6 @@ class Flow(NamedTuple):
     samples: Float[Array, "nodes 2*state"]  # at the nodes of a protocol's piece
 
 
-@compiled
 def flow(
     hamiltonian: Hamiltonian, start: Phase, length: Scalar, law: Int[Array, ""] | Smoothing
 ) -> Flow:
@@ -27,7 +27,7 @@ def flow(
     import diffrax  # Slow to import, and a cached program does not need it.
 
     def field(_: Any, phase: Array, __: None) -> Phase:
-        return length * hamiltonian.field(phase, hamiltonian.control(hamiltonian.level(phase, law)))
+        return length * hamiltonian.closed_loop(phase, law)
 
     term, method = diffrax.ODETerm(field), diffrax.Dopri8(scan_kind="lax")
     t0, t1 = jnp.zeros(()), jnp.ones(())
@@ -35,3 +35,31 @@ def flow(
     end, error, dense, _, _ = method.step(term, t0, t1, start, None, state, made_jump=True)
     inside = method.interpolation_cls(t0=t0, t1=t1, **dense)
     return Flow(end, error, jax.vmap(inside.evaluate)(piece_nodes(SMOOTH_NODES)))
+
+
+def flow_jacobian(
+    hamiltonian: Hamiltonian,
+    samples: Float[Array, "nodes 2*state"],
+    length: Scalar,
+    law: Int[Array, ""] | Smoothing,
+) -> tuple[Float[Array, "2*state 2*state"], Phase]:
+    """The derivatives of a segment's end by its start and by its length.
+
+    The first is the fourth-order Magnus solution of the variational equation, good to about five
+    digits. Newton needs no more, and differentiating the integrator costs ten times as much.
+    """
+
+    def with_value(phase: Phase) -> tuple[Phase, Phase]:
+        return (hamiltonian.closed_loop(phase, law),) * 2
+
+    slopes, fields = jax.vmap(jax.jacfwd(with_value, has_aux=True))(samples[:: SMOOTH_NODES // 2])
+    start, middle, end = length * slopes
+    mean = (start + 4 * middle + end) / 6
+    exponent = mean + (product(end - start, mean) - product(mean, end - start)) / 12
+    identity = jnp.eye(len(mean))
+
+    def horner(power: Array, divisor: Scalar) -> tuple[Array, None]:
+        return identity + product(exponent, power) / divisor, None
+
+    divisors = jnp.arange(_EXPONENTIAL_TERMS, 0.0, -1.0)
+    return jax.lax.scan(horner, identity, divisors)[0], fields[-1]

@@ -78,6 +78,9 @@ class Hamiltonian(eqx.Module):
             return _smoothed(self.switching(phase) / law.barrier, law.centre)
         return jnp.select([law == LOWER, law == UPPER], [0.0, 1.0], self.singular(phase)[0])
 
+    def closed_loop(self, phase: Phase, law: Int[Array, ""] | Smoothing) -> Phase:
+        return self.field(phase, self.control(self.level(phase, law)))
+
     def control(self, level: Scalar) -> Scalar:
         lower, upper = self.bounds
         return (1 - level) * lower + level * upper

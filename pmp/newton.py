@@ -7,62 +7,81 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Int
 
 from ocp.arrays import Array
+from ocp.protocol import SMOOTH_NODES
 from ocp.system import Scalar
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
+from pmp.flow import Flow
 
 _SHORTEST_STEP = 1e-3
+_KEEP_JACOBIAN = 0.03
+_ROUNDING = 1e3
 
 
 class Root(NamedTuple):
     nodes: Nodes
+    flows: Flow  # from those nodes
     converged: Bool[Array, ""]
-    iterations: Int[Array, ""]
-    length: Scalar  # of the last step, as a share of Newton's
+    iterations: Int[Array, ""]  # factorisations of the Jacobian
 
 
-def newton(conditions: Conditions, nodes: Nodes, tolerance: Scalar, max_iterations: Array) -> Root:
+class _State(NamedTuple):
+    root: Root
+    factors: staircase.Factors
+    step: Nodes
+    length: Scalar  # the share of `step` to try next
+    fresh: Bool[Array, ""]  # whether `factors` belong to `root.nodes`
+    passes: Int[Array, ""]
+
+
+def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iterations: Array) -> Root:
     """A step is accepted if the next correction, by the same Jacobian, is smaller. That test
-    does not depend on how the conditions are scaled, which no one scaling would suit."""
+    does not depend on how the conditions are scaled, which no one scaling would suit. While
+    corrections shrink fast, the Jacobian is kept.
 
-    def iterate(root: Root) -> Root:
-        rows, matrix = conditions.linearise(root.nodes)
-        factors = staircase.factor(matrix)
-        step = -staircase.solve(factors, rows)
-        state, costate = jnp.split(root.nodes[:, :-2], 2, axis=1)
-        size = jnp.concatenate([
-            jnp.maximum(1.0, jnp.abs(state).max(axis=0)),
-            jnp.full(costate.shape[1], jnp.abs(costate).max() + 1e-12),
-            jnp.ones(2),
-        ])
+    One pass of the loop integrates once, so that the integrator is compiled once.
+    """
+    segments, width = len(nodes) - 1, nodes.shape[1]
 
-        def norm(change: Nodes) -> Scalar:
-            return jnp.sqrt(jnp.mean((change / size[None, :]) ** 2))
+    def norm(change: Nodes, nodes: Nodes) -> Scalar:
+        state, costate = jnp.split(jnp.abs(nodes[:, :-2]).max(axis=0), 2)
+        size = jnp.hstack([jnp.maximum(state, 1.0), jnp.full_like(costate, costate.max() + 1e-12), 1.0, 1.0])
+        return jnp.sqrt(jnp.mean((change / size[None, :]) ** 2))
 
-        def shorten(search: tuple[Scalar, Array, Nodes]) -> tuple[Scalar, Array, Nodes]:
-            length = search[0] / 2
-            rest = -staircase.solve(factors, conditions.residual(root.nodes + length * step))
-            return length, norm(rest) <= (1 - length / 4) * norm(step) + tolerance, rest
+    def advance(state: _State) -> _State:
+        old, length, first = state.root, state.length, state.passes == 0
+        trial = old.nodes + length * state.step
+        flows = conditions.flows(trial)
+        rows = conditions.residual(trial, flows)
+        rest = -staircase.solve(state.factors, rows)
+        before, after = norm(state.step, old.nodes), norm(rest, old.nodes)
+        accepted = first | (after <= (1 - length / 4) * before + tolerance)
+        # In an ill-conditioned problem rounding stops the corrections short of the tolerance.
+        stalled = (after <= _ROUNDING * tolerance) & (after > before / 2) & state.fresh
+        converged = ~first & (length == 1) & ((after <= tolerance) | stalled)
+        fast = ~first & (length == 1) & (after < _KEEP_JACOBIAN * before)
+        # A failed step by an old Jacobian is taken back to its start, and factored there.
+        retreat = ~accepted & ~state.fresh & ~converged
+        refresh = accepted & ~fast & ~converged
 
-        length, accepted, rest = jax.lax.while_loop(
-            lambda search: ~search[1] & (search[0] > _SHORTEST_STEP),
-            shorten,
-            (2 * jnp.minimum(1.0, 4 * root.length), jnp.zeros((), bool), step),
-        )
-        # Where the contraction is strong, the second correction comes free.
-        contraction = norm(rest) / (norm(step) + 1e-300)
-        close = (length == 1) & (contraction < 0.2)
-        moved = root.nodes + length * step + jnp.where(close, rest, 0.0)
-        converged = (length == 1) & (norm(rest) * jnp.minimum(2 * contraction, 1.0) <= tolerance)
-        return Root(
-            jnp.where(accepted, moved, root.nodes),
-            converged,
-            root.iterations + 1,
-            jnp.where(accepted, length, 0.0),
-        )
+        def refactor() -> tuple[staircase.Factors, Nodes]:
+            factors = staircase.factor(conditions.jacobian(trial, flows))
+            return factors, -staircase.solve(factors, rows)
 
-    return jax.lax.while_loop(
-        lambda root: ~root.converged & (root.length > 0) & (root.iterations < max_iterations),
-        iterate,
-        Root(nodes, jnp.zeros((), bool), jnp.zeros((), int), jnp.ones(())),
-    )
+        kept = (state.factors, jnp.where(accepted, rest, jnp.where(retreat, 0.0, state.step)))
+        factors, step = jax.lax.cond(refresh, refactor, lambda: kept)
+        moved = Root(trial, flows, converged, old.iterations + refresh)
+        root = jax.tree.map(lambda a, b: jnp.where(accepted | converged, a, b), moved, old)
+        length = jnp.where(accepted | retreat, jnp.where(first, 1.0, jnp.minimum(4 * length, 1.0)), length / 2)
+        passes = jnp.where(retreat, 0, state.passes + 1)
+        return _State(root, factors, step, length, jnp.where(accepted, refresh, state.fresh), passes)
+
+    def unfinished(state: _State) -> Bool[Array, ""]:
+        going = ~state.root.converged & (state.length > _SHORTEST_STEP)
+        return going & (state.root.iterations < max_iterations)
+
+    no, zero, phases = jnp.zeros((), bool), jnp.zeros((), int), jnp.zeros((segments, width - 2))
+    flows = Flow(phases, phases, jnp.zeros((segments, SMOOTH_NODES, width - 2)))
+    blank = staircase.blank(segments, width)
+    start = _State(Root(nodes, flows, no, zero), blank, jnp.zeros_like(nodes), jnp.ones(()), no, zero)
+    return jax.lax.while_loop(unfinished, advance, start).root

@@ -39,20 +39,48 @@ class Factors(NamedTuple):
     closing: Float[Array, "width width"]
 
 
+def blank(segments: int, width: int) -> Factors:
+    """Zeros of the right shapes, with half of the boundary conditions at each end."""
+    rows = width + width // 2
+    return Factors(*map(jnp.zeros, [(segments, rows, rows), (segments, width, width), (width, width)]))
+
+
 def factor(matrix: Staircase) -> Factors:
     width = matrix.first.shape[1]
 
-    def eliminate(carried: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def eliminate(carried: Array, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
         left, right = blocks
-        q, r = jnp.linalg.qr(jnp.concatenate([carried, left]), mode="complete")
-        following = q[len(carried) :].T @ right
-        return following[width:], (q.T, r[:width], following[:width])
+        block = jnp.block([[carried, jnp.zeros_like(carried)], [left, right]])
+        reduced = _reduce(block, width)
+        return reduced[width:, :width], reduced
 
-    carried, (q, r, following) = jax.lax.scan(eliminate, matrix.first, (matrix.left, matrix.right))
-    own = jax.scipy.linalg.solve_triangular(r, jnp.concatenate([q[:, :width], following], axis=2))
-    mix = jnp.concatenate([own[:, :, :-width], q[:, width:]], axis=1)
-    closing = jnp.linalg.inv(jnp.concatenate([carried, matrix.last]))
-    return Factors(mix, own[:, :, -width:], closing)
+    carried, reduced = jax.lax.scan(eliminate, matrix.first, (matrix.left, matrix.right))
+    closing = _reduce(jnp.concatenate([carried, matrix.last]), width)
+    return Factors(reduced[:, :, width:], reduced[:, :width, :width], closing)
+
+
+def _reduce(block: Float[Array, "rows columns"], width: int) -> Float[Array, "rows rest"]:
+    """Turn the first `width` columns into the identity, and return the others with the row
+    operations beside them. Below the diagonal these are Householder reflections.
+
+    Written out, it compiles into the loop around it, where a LAPACK call a segment would not.
+    """
+    rows = jnp.arange(len(block))
+
+    def clear(column: int, block: Array) -> Array:
+        entries = jax.lax.dynamic_index_in_dim(block, column, axis=1, keepdims=False)
+        below, here = jnp.where(rows >= column, entries, 0.0), rows == column
+        diagonal = jax.lax.dynamic_index_in_dim(entries, column, keepdims=False)
+        pivot = jnp.where(diagonal < 0, 1.0, -1.0) * jnp.sqrt(jnp.sum(below**2))
+        mirror = below - here * pivot
+        image = jnp.sum(mirror[:, None] * block, axis=0) / (pivot * (pivot - diagonal))
+        row = jax.lax.dynamic_index_in_dim(block, column, keepdims=False)
+        row = (row - (diagonal - pivot) * image) / pivot
+        block = block - mirror[:, None] * image[None, :] - (entries - below)[:, None] * row[None, :]
+        return jnp.where(here[:, None], row[None, :], block)
+
+    widened = jnp.concatenate([block, jnp.eye(len(block))], axis=1)
+    return jax.lax.fori_loop(0, width, clear, widened)[:, width:]
 
 
 def solve(factors: Factors, rows: Rows) -> Float[Array, "segments+1 width"]:
@@ -69,5 +97,5 @@ def solve(factors: Factors, rows: Rows) -> Float[Array, "segments+1 width"]:
         return node, node
 
     carried, own = jax.lax.scan(down, rows.first, (factors.mix, rows.across))
-    end = factors.closing @ jnp.concatenate([carried, rows.last])
+    end = jnp.sum(factors.closing * jnp.concatenate([carried, rows.last])[None, :], axis=1)
     return jnp.concatenate([jax.lax.scan(up, end, (factors.coupling, own), reverse=True)[1], end[None]])
