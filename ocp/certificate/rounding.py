@@ -16,7 +16,9 @@ from ocp.certificate.program import Block, Candidate, Program
 _MARGINS = (3e-8, 5e-7, 1e-5)
 # A repaired matrix keeps this least eigenvalue, as a share of its largest or of 1, so that the
 # rounding errors that are moved into it later cannot make it indefinite.
-_ROOM = 1e-13
+_LEAST_ROOM = 1e-13
+# Room past this is of no use to a residual, and would spoil the conditioning of the repair.
+_AMPLE_ROOM = 1e-4
 
 
 def feasible(program: Program, above: float) -> Candidate | None:
@@ -39,8 +41,10 @@ def feasible(program: Program, above: float) -> Candidate | None:
 
 def _blends(sharp: Candidate | None, safe: Candidate) -> Iterator[Candidate]:
     """The conditions are convex, so a little of a wide margin can save a narrow one."""
-    for share in (0.03, 0.1, 0.3) if sharp else ():
-        assert sharp is not None
+    if sharp is None:
+        yield safe
+        return
+    for share in (0.03, 0.1, 0.3, 1):
         yield Candidate(
             sharp.values + share * (safe.values - sharp.values),
             [
@@ -48,7 +52,6 @@ def _blends(sharp: Candidate | None, safe: Candidate) -> Iterator[Candidate]:
                 for blocks in zip(sharp.grams, safe.grams, strict=True)
             ],
         )
-    yield safe
 
 
 def _repaired(program: Program, candidate: Candidate) -> Candidate | None:
@@ -59,26 +62,24 @@ def _repaired(program: Program, candidate: Candidate) -> Candidate | None:
         except np.linalg.LinAlgError:
             return None
         for spectrum in map(np.linalg.eigvalsh, grams[-1]):
-            if not spectrum[0] > _ROOM * max(1, spectrum[-1]):
+            if not spectrum[0] > _LEAST_ROOM * max(1, spectrum[-1]):
                 return None
     return Candidate(candidate.values, grams)
 
 
 def _absorb(block: Block, values: np.ndarray, grams: list[np.ndarray]) -> list[np.ndarray]:
-    """Move the residual into the matrices where they have room: G = R Rᵀ becomes R (1 + X) Rᵀ,
-    with the least X that makes the terms add up."""
-    tensors, roots = block.terms.values(), [np.linalg.cholesky(gram) for gram in grams]
-    residual = block.operator @ values + block.cost
-    residual -= sum(np.tensordot(t, gram) for t, gram in zip(tensors, grams, strict=True))
-    effects = [
-        (root.T @ t @ root).reshape(len(t), -1) for t, root in zip(tensors, roots, strict=True)
-    ]
-    change = np.linalg.lstsq(np.hstack(effects), residual)[0]
-    changes = np.split(change, np.cumsum([gram.size for gram in grams])[:-1])
-    return [
-        gram + root @ x.reshape(gram.shape) @ root.T
-        for gram, root, x in zip(grams, roots, changes, strict=True)
-    ]
+    """Move the residual into the matrices where they have room: by the least change that makes
+    the terms add up, measured against each matrix's own eigenvalues."""
+    residual, normal, moves = block.operator @ values + block.cost, 0, []
+    for term, gram in zip(block.terms.values(), grams, strict=True):
+        spectrum, axes = np.linalg.eigh(gram)
+        room = (axes * spectrum.clip(0, _AMPLE_ROOM)[None, :]) @ axes.T
+        moves.append(room @ term @ room)
+        # einsum stays off the BLAS threads, which cost far more than they save at this size.
+        residual = residual - np.einsum("mij,ij->m", term, gram)
+        normal = normal + np.einsum("mij,nij->mn", term, moves[-1])
+    amounts = np.linalg.solve(normal, residual)
+    return [g + np.einsum("m,mij->ij", amounts, move) for g, move in zip(grams, moves, strict=True)]
 
 
 def exact_proof(program: Program, candidate: Candidate) -> Proof:
