@@ -88,9 +88,10 @@ def _first_rows(protocol: Protocol) -> tuple[Float[Array, " rows"], Int[Array, "
     """Times, with two rows where the protocol is not smooth, and the piece of each."""
     edges, values = protocol.edges, protocol.values
     flat = (values == values[:, :1]).all(axis=1)
-    steps = (flat[1:] | flat[:-1]) & (values[1:, 0] != values[:-1, -1])
-    breaks = np.union1d(protocol.jumps, edges[1:-1][steps])
-    corners = edges[1:-1] if values.shape[1] == 2 else edges[1:-1][flat[1:] != flat[:-1]]
+    # Even without a jump, the fit of a curve must not spill into the bang beside it.
+    junctions = (flat[1:] != flat[:-1]) & (values.shape[1] > 2)
+    breaks = np.union1d(protocol.jumps, edges[1:-1][junctions])
+    corners = edges[1:-1] if values.shape[1] == 2 else edges[:0]
     ends = np.unique(np.concatenate([edges[[0, -1]], breaks, corners]))
     cells = np.ceil(np.diff(ends) / (protocol.duration or 1.0) * _FIRST_CELLS).astype(int)
     runs = [np.linspace(*span, endpoint=False) for span in zip(ends, ends[1:], cells, strict=False)]

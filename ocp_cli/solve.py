@@ -1,7 +1,7 @@
 """`ocp solve`: one problem, two solvers, one result folder."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,7 +22,7 @@ def _number(flag: str, meaning: str) -> object:
 def solve(
     problem_file: Annotated[
         Path | None,
-        typer.Argument(metavar="[PROBLEM.toml]", help="The problem, in place of the numbers."),
+        typer.Argument(metavar="PROBLEM.toml", help="The problem, in place of the numbers."),
     ] = None,
     k_i: Annotated[float | None, _number("--k-i", "Initial stiffness, k = m κ / γ².")] = None,
     k_f: Annotated[float | None, _number("--k-f", "Final stiffness.")] = None,
@@ -107,7 +107,7 @@ def _problem(
     return transition(**given), None
 
 
-def _complaint(summary: dict) -> str:
+def _complaint(summary: dict[str, Any]) -> str:
     from ocp.units import readable
 
     seconds = summary.get("minimal_time_seconds")

@@ -80,10 +80,9 @@ def _saving(summary: dict[str, Any]) -> list[tuple[str, str]]:
     shortcut = summary["comparison_protocols"]["polynomial"]
     if shortcut is None or not math.isfinite(shortcut["work"]):
         return [("Polynomial shortcut", "none is this short")]
-    faults = [] if shortcut["keeps_bounds"] else ["leaves the bounds"]
     if "response_time" in summary["problem"]:
-        faults.append(f"misses the target by {shortcut['miss']:.1e} behind the lag")
-    fault = f" but {' and '.join(faults)}" if faults else ""
+        return [("Polynomial shortcut", f"misses by {shortcut['miss']:.1e} behind the lag")]
+    fault = "" if shortcut["keeps_bounds"] else " but leaves the bounds"
     return [
         ("Polynomial shortcut", f"takes {shortcut['work']:.5f} kT{fault}"),
         ("Work saved", f"{shortcut['work'] - summary['work']:.5f} kT"),

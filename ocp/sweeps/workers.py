@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from ocp import devices
-from ocp.compilation import enable_cache
+from ocp.cache import enable_cache
 from ocp.errors import InputError
 from ocp.sweeps.tasks import Method, Outcome, Task, run
 
