@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -179,9 +178,8 @@ class _Run:
     ) -> tuple[Float[Array, "used times"], Float[Array, " used"]]:
         """The positions and works of `used` paths. Their moments and squares go into `sums`."""
         start = random.standard_normal((2, width)) * [[self.k_i**-0.5], [1.0]]
-        key = jax.random.key(random.integers(2**63))
         positions, work = np.empty((used, len(self.sampled)), np.float32), np.zeros(used)
-        for first, points in langevin.paths(key, start, self.steps):
+        for first, points in langevin.paths(int(random.integers(2**63)), start, self.steps):
             x, v = points[:, 0, :used], points[:, 1, :used]
             last = first + len(x) - 1
             if (weights := self.weights[:, first:last]).any():

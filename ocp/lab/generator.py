@@ -14,6 +14,7 @@ from ocp.lab.waveform import Waveform
 from ocp.protocol import Protocol
 from ocp.solution import Solution
 from ocp.solve import Solver, solve
+from ocp.status import Reason
 from ocp.thermodynamics import thermodynamics, trap_problem
 from ocp.transition import Transition
 from ocp.units import positive, readable
@@ -60,7 +61,7 @@ def export(
     problem = jax.device_get(trap_problem(solution.problem, "Exporting"))
     if bits is not None and bits not in range(2, 33):
         raise InputError(f"bits must be a whole number from 2 to 32, got {bits}.")
-    if protocol is None and solution.status.name != "solved":
+    if protocol is None and not solution.status.solved:
         raise InputError(f"The result is {solution.status.name}, so it is not exported.")
     tick = positive(damping, "damping") / positive(sample_rate, "The sample rate")
     source = (solution.protocol if protocol is None else protocol).trimmed()
@@ -127,7 +128,8 @@ def _optimised(
         intervals = fewest + extra * -(-fewest // 500)
         timed = replace(problem, duration=np.asarray(intervals * hold * tick))
         found = solve(timed, solver(intervals=intervals), guess=solution, throw=False)
-        if found.status.name == "solved":
+        # A lagged trap has no exact step, so its answer may be a little off. The replay says.
+        if found.status.reason in (Reason.solved, Reason.inaccurate):
             middles = (np.arange(intervals) + 0.5) * hold * tick
             return np.repeat(np.asarray(found.protocol(middles)), hold)
     raise SolveError(

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int
 
 from ocp.arrays import Array
 from ocp.compilation import compiled
@@ -40,7 +40,7 @@ def longest_step(rate: float, span: float) -> float:
 
 
 def paths(
-    key: PRNGKeyArray, start: Phase, steps: Protocol
+    seed: int, start: Phase, steps: Protocol
 ) -> Iterator[tuple[int, Float[Array, "points 2 paths"]]]:
     """Take one step a piece. Yield the number of a step, and (x, v) from its start onward."""
     count = len(steps.values)
@@ -48,15 +48,16 @@ def paths(
     values = np.pad(steps.values, [(0, -count % _BLOCK), (0, 0)])
     for first in range(0, count, _BLOCK):
         block = slice(first, first + _BLOCK)
-        points = np.asarray(_advance(key, np.array(first), start, lengths[block], values[block]))
+        numbers = np.arange(first, first + _BLOCK)
+        points = np.asarray(_advance(np.array(seed), numbers, start, lengths[block], values[block]))
         start = points[-1]
         yield first, points[: count - first + 1]
 
 
 @compiled
 def _advance(
-    key: PRNGKeyArray,
-    first: Array,
+    seed: Int[Array, ""],
+    numbers: Int[Array, " block"],
     start: Phase,
     lengths: Float[Array, " block"],
     values: Float[Array, "block nodes"],
@@ -94,6 +95,6 @@ def _advance(
         y = solver.step(terms, 0.0, 1.0, y, length, state, made_jump=True)[0]
         return y, jnp.stack(y)
 
-    numbers = first + jnp.arange(_BLOCK)
+    key = jax.random.key(seed)
     later = jax.lax.scan(step, (start[0], start[1]), (numbers, lengths, values))[1]
     return jnp.concatenate([start[None], later])

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, signal
+from scipy import linalg, optimize, signal
 
 from ocp.arrays import Array
 from ocp.errors import InputError
@@ -26,8 +26,11 @@ from ocp.units import positive
 # in samples.
 Unknowns = Float[Array, "5"]
 Model = Callable[[Unknowns], Float[Array, " times"]]
+Whitener = Callable[[Float[Array, "times *draws"]], Float[Array, "times *draws"]]
 
 _STARTS = 4
+# Samples whose correlations are weighed together. The bootstrap keeps the others too.
+_BLOCK = 600
 _LEAD_IN_SAMPLES = 3
 # In standard errors: what counts as beyond chance, and a poor root mean square residual.
 _SIGNIFICANT, _POOR_FIT = 4.0, 2.0
@@ -64,16 +67,15 @@ def calibrate(
     level, step = data.value.mean(), data.times[1] - data.times[0]
     y, samples = data.value / level, np.arange(len(data.times))
     model: Model = partial(_ideal, samples, ratio)
-    fits = [_fit(model, y, np.ones_like(y), start) for start in _starts(y, ratio)]
+    fits = [_fit(model, y, np.asarray, start) for start in _starts(y, ratio)]
     best = min(fits, key=lambda fit: fit.cost).x
     if response_time is not None:
         model = partial(_lagged, samples, ratio, response_time / step)
-    # A sample variance errs in proportion to itself.
-    weights = 1 / np.maximum(model(best), y.min())
-    fit = _fit(model, y, weights, best)
+    whiten = _whitener(samples, ratio, best, y.min())
+    fit = _fit(model, y, whiten, best)
 
     # One Gauss–Newton step refits each resample, which keeps the correlations between times.
-    shifts = (data.draws / level - y[None, :]) * weights[None, :] @ np.linalg.pinv(fit.jac).T
+    shifts = (np.linalg.pinv(fit.jac) @ whiten((data.draws / level - y[None, :]).T)).T
     thermal, noise, log_frequency, log_damping, start = fit.x
     frequency = np.exp(log_frequency) / step / np.sqrt(ratio) / (2 * np.pi)
     damping = np.exp(log_damping) / step
@@ -125,12 +127,44 @@ def _starts(y: Float[Array, " times"], ratio: float) -> list[Unknowns]:
     return [unknowns for _, unknowns in sorted(scored, key=lambda pair: -pair[0])[:_STARTS]]
 
 
-def _fit(model: Model, y: Array, weights: Array, start: Unknowns) -> optimize.OptimizeResult:
+def _whitener(samples: Array, ratio: float, unknowns: Unknowns, least: float) -> Whitener:
+    """Weights that allow for the same particles being seen at every time.
+
+    Two sample variances covary as the square of the signal's own covariance. As much again on
+    the diagonal keeps the fit from leaning on fine detail, where a real set-up is least ideal.
+    """
+    thermal, noise, log_frequency, log_damping, start = unknowns
+    k_f = np.exp(2 * (log_frequency - log_damping))
+    blocks, factors = np.array_split(samples, -(-len(samples) // _BLOCK)), []
+    for block in blocks:
+        s = (block - start) * np.exp(log_damping)
+        early, late = np.minimum.outer(s, s), np.maximum.outer(s, s)
+        a, g = free_motion(k_f, np.maximum(early, 0))
+        a_i, g_i = free_motion(k_f / ratio, np.minimum(late, 0) - np.minimum(early, 0))
+        a_f, g_f = free_motion(k_f, np.maximum(late, 0) - np.maximum(early, 0))
+        # The earlier position's covariance with x and v, at that time or else at the STEP.
+        with_x = np.where(early < 0, a_i, 1 / ratio + (1 - 1 / ratio) * a * a)
+        with_v = -k_f * np.where(early < 0, g_i / ratio, (1 - 1 / ratio) * a * g)
+        squares = (thermal * (a_f * with_x + g_f * with_v)) ** 2
+        total = np.sqrt(squares.diagonal()) + max(noise, 0)
+        np.fill_diagonal(squares, 2 * np.maximum(total, least) ** 2)
+        factors.append(linalg.cholesky(squares, lower=True))
+
+    def whiten(residuals: Array) -> Array:
+        parts = zip(factors, blocks, strict=True)
+        return np.concatenate(
+            [linalg.solve_triangular(f, residuals[b], lower=True) for f, b in parts]
+        )
+
+    return whiten
+
+
+def _fit(model: Model, y: Array, whiten: Whitener, start: Unknowns) -> optimize.OptimizeResult:
     slowest = np.log(1e-4 / len(y))
     lower = [-np.inf, -np.inf, slowest, slowest, -len(y)]
     upper = [np.inf, np.inf, np.log(np.pi / 2), np.log(100), len(y)]
     return optimize.least_squares(
-        lambda unknowns: (model(unknowns) - y) * weights,
+        lambda unknowns: whiten(model(unknowns) - y),
         np.clip(start, lower, upper),
         bounds=(lower, upper),
         x_scale="jac",
@@ -148,7 +182,7 @@ def _checked(
     if not thermal > _SIGNIFICANT * errors[0] or wrong_shape:
         raise InputError(
             f"The variance does not follow a STEP to {ratio:.4g} times the stiffness. Check the "
-            "file, the --channel and the ratio, or record more traces."
+            "file, the --channel and the ratio. The traces must begin at rest, before the STEP."
         )
     if start < data.times[_LEAD_IN_SAMPLES - 1]:
         raise InputError(

@@ -131,7 +131,7 @@ def _read(request: Request, wanted: str | int | None) -> Trace:
         raise request.error("it holds fewer than two samples.")
     return Trace(
         values=StoredRows((segments, samples), read),
-        step=channel.step or np.nan,
+        step=float(f"{channel.step:.15g}"),  # without the dust of a change of unit
         start=channel.start,
         unit="V" if to_volts else printable(channel.unit),
         name=printable(channel.name),

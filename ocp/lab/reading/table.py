@@ -15,6 +15,7 @@ from ocp.text import DELIMITERS, decode, parse_number, readings, tidy
 _SAMPLE = 60
 # Text takes about this many times its size while it is parsed.
 _EXPANSION = 4
+_NUMBER_START = re.compile(r'[",; ]*[+-]?([.\d]|$)')
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,12 @@ def read_table(request: Request) -> Table:
 
     def is_data(n: int) -> bool:
         """Whether a line is meant as data, even if one of its cells is bad."""
+        if n == used[-1] and not ends_in_newline and _NUMBER_START.match(tidy(lines[n])):
+            return True
         cells = _cells(lines[n], delimiter)
-        if any(_is_number(cell) for cell in cells[columns[0] : columns[0] + 1]):
-            return len(cells) > columns[-1] or len(cells) > 1 or n == used[-1]
-        return False
+        numeric = [_is_number(cells[column]) for column in columns if column < len(cells)]
+        short = all(numeric) and (len(numeric) > 1 or n == used[-1])
+        return any(numeric[:1]) and (len(numeric) == len(columns) or short)
 
     first = next(i for i, n in enumerate(used) if is_data(n))
     last = next(i for i in range(len(used), 0, -1) if is_data(used[i - 1]))

@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ocp
+from direct_methods import InteriorPoint
+from ocp import InputError, lab
+from ocp.status import Reason, Status
+
+VOLTS = lab.Response.linear(gain=0.8, offset=0.1)
+
+
+@pytest.fixture(scope="module")
+def solution(problem):
+    return ocp.solve(problem, InteriorPoint(intervals=63))
+
+
+@pytest.fixture(scope="module")
+def export(solution, laboratory):
+    def export(solution=solution, solver=InteriorPoint, **options):
+        options = {"damping": laboratory.damping, "sample_rate": 5e6, **options}
+        return lab.export(solution, solver, **options)
+
+    return export
+
+
+@pytest.fixture(scope="module")
+def waveform(export):
+    return export(response=VOLTS, bits=14)
+
+
+@pytest.mark.parametrize("form", ["csv", "npy", "arb", "redpitaya"])
+def test_a_file_read_back_and_replayed_meets_the_target(
+    waveform, problem, laboratory, tmp_path, form
+):
+    waveform.save(path := tmp_path / "waveform.dat", form)
+    played = lab.read_waveform(path, problem, laboratory.damping)
+    replay = ocp.assess(problem, played)
+    assert len(played.values) == 63 and replay.keeps_bounds
+    assert replay.miss < 1e-3 and waveform.miss == pytest.approx(replay.miss, abs=5e-5)
+    assert replay.work == pytest.approx(waveform.work, abs=1e-5)
+    assert replay.work == pytest.approx(-0.15575, abs=5e-5)
+
+
+def test_the_forms(waveform, tmp_path):
+    codes = np.interp(waveform.signal, waveform.span, (-8191, 8191))
+    np.testing.assert_allclose(codes, np.rint(codes), atol=1e-8)
+    assert waveform.signal[[0, -1]] == pytest.approx([0.9, 0.5], abs=5e-5)
+
+    waveform.save(tmp_path / "w.arb")
+    header, data = (tmp_path / "w.arb").read_text().split("Data:\n")
+    fields = dict(line.split(":") for line in header.splitlines())
+    assert (fields["Sample Rate"], fields["Data Points"]) == ("5000000", "65")
+    span = float(fields["Low Level"]), float(fields["High Level"])
+    volts = np.interp([int(line) for line in data.split()], (-32767, 32767), span)
+    np.testing.assert_allclose(volts, waveform.signal, atol=6e-6)
+
+    waveform.save(tmp_path / "w.csv", "redpitaya")
+    values = np.loadtxt(tmp_path / "w.csv")
+    assert values.shape == (16384,) and np.abs(values).max() == 1 and np.ptp(values[64:]) == 0
+    assert waveform.as_dict("redpitaya")["repetition_hz"] == 5e6 / 16384
+    with pytest.raises(InputError, match="holds 16384"):
+        replace(waveform, signal=np.zeros(20_000)).save(tmp_path / "long.csv", "redpitaya")
+    with pytest.raises(InputError, match="at most 14 bits"):
+        replace(waveform, bits=None).save(tmp_path / "fine.csv", "redpitaya")
+
+
+def test_a_duration_is_rounded_up_to_whole_samples(export):
+    found = export(sample_rate=4.95e6)
+    assert len(found.signal) == 65 and found.miss < 1e-6
+    assert "12.727 µs" in found.notes[0] and found.work < found.source_work
+
+
+def test_samples_are_added_until_a_protocol_fits(export, monkeypatch):
+    def solve(problem, solver, **options):
+        if solver.intervals < 63:
+            return replace(options["guess"], status=Status(Reason.no_convergence))
+        return ocp.solve(problem, solver, **options)
+
+    monkeypatch.setattr("ocp.lab.generator.solve", solve)
+    assert len(export(sample_rate=4.8e6).signal) == 65
+    with pytest.raises(ocp.SolveError, match="higher sample rate"):
+        export(sample_rate=1e6)
+
+
+def test_a_minimal_time_result(export, solution, problem, protocols):
+    fastest = replace(
+        solution,
+        problem=replace(problem, duration=None),
+        protocol=ocp.Protocol.steps(
+            edges := np.linspace(0, protocols["fastest"].duration, 64),
+            protocols["fastest"](edges[:-1]),
+        ),
+    )
+    found = export(fastest, sample_rate=9.4e6)
+    assert len(found.signal) == 65 and found.miss < 1e-6
+
+
+def test_few_bits_are_reported_and_keep_the_bounds(export, problem):
+    found = export(response=VOLTS, bits=6, span=(-1, 1))
+    assert found.miss > 1e-2 and "more bits" in found.notes[0]
+    assert ocp.assess(problem, found.protocol).keeps_bounds
+
+
+def test_other_protocols_are_averaged(export, problem, protocols):
+    assert export(solver=None, protocol=protocols["step"]).signal.tolist() == [1] + [0.5] * 64
+    found, source = export(solver=None, protocol=protocols["fastest"]), protocols["fastest"]
+    areas = [(p.values[:, 0] - problem.k_f) @ np.diff(p.edges) for p in (found.protocol, source)]
+    assert areas[0] == pytest.approx(areas[1]) and found.miss > 1e-3
+
+
+@pytest.mark.parametrize(
+    "header, effect",
+    [
+        ("volts,relative power", lambda power: power),
+        ("drive (V),frequency (kHz)", lambda power: 170 * power**0.5),
+        ("U [V],stiffness [pN/um]", lambda power: 2.7 * power),
+        ("U (V),power (mW)", lambda power: 120 * power),
+    ],
+)
+def test_a_measured_table(export, tmp_path, header, effect):
+    volts = np.linspace(0, 1, 400)
+    rows = np.column_stack([volts, effect(1.2 * np.sin(1.5 * volts) ** 2)])
+    np.savetxt(path := tmp_path / "aom.csv", rows, delimiter=",", header=header, comments="")
+    response = lab.Response.read(path, frequency=170e3, stiffness=2.7e-6, power=0.12)
+    found = export(response=response)
+    np.testing.assert_allclose(1.2 * np.sin(1.5 * found.signal) ** 2, export().signal, atol=1e-5)
+
+
+def test_bad_requests(export, solution, tmp_path):
+    for options, cause in [
+        ({"response": lab.Response([0, 1], [0.2, 1.1])}, "table spans"),
+        ({"response": VOLTS, "span": (0, 0.5)}, "does not cover"),
+        ({"bits": 1}, "bits"),
+        ({"sample_rate": 1e15}, "limit"),
+        ({"solution": replace(solution, status=Status(Reason.no_convergence))}, "not exported"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            export(**options)
+    with pytest.raises(InputError, match="turns back at 2 V"):
+        lab.Response([0, 1, 2], [0, 1.2, 1.1])
+    (path := tmp_path / "aom.csv").write_text("volts,frequency\n0.0,0.0\n1.0,200.0\n")
+    with pytest.raises(InputError, match="unit of column 'frequency'"):
+        lab.Response.read(path, frequency=170e3)

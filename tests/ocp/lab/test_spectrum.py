@@ -1,0 +1,94 @@
+import tomllib
+
+import numpy as np
+import pytest
+from scipy import linalg, signal
+
+from ocp import InputError, lab, units
+
+STEP, SAMPLES, FREQUENCY, DAMPING = 1e-6, 60_000, 61.8e3, 7000.0
+TIMES = STEP * np.arange(SAMPLES)
+
+
+def thermal(seed, frequency=FREQUENCY, damping=DAMPING):
+    """An oscillator of unit variance, sampled exactly."""
+    omega = 2 * np.pi * frequency
+    step = linalg.expm(np.array([[0, omega], [-omega, -damping]]) * STEP)
+    white = np.random.default_rng(seed).normal(size=(2, SAMPLES + 5000))
+    kicks = np.linalg.cholesky(np.eye(2) - step @ step.T) @ white
+    poles = [1, -np.trace(step), np.linalg.det(step)]
+    x = signal.lfilter([1, -step[1, 1]], poles, kicks[0])
+    return (x + signal.lfilter([0, step[0, 1]], poles, kicks[1]))[5000:]
+
+
+def fit(values, near=62e3):
+    noise = 0.3 * np.random.default_rng(99).normal(size=np.shape(values))
+    return lab.fit_spectrum(lab.Trace(values + noise, STEP), near)
+
+
+def tone(frequency):
+    return np.sin(2 * np.pi * frequency * TIMES)
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return fit(thermal(0))
+
+
+def test_the_real_particle(scope_files):
+    trace = lab.read_trace(scope_files / "optoanalysis" / "CH1_RUN00000001_REPEAT0000.raw")
+    found = lab.fit_spectrum(trace, 62e3)
+    assert found.frequency.value == pytest.approx(61.81e3, rel=1e-3)
+    assert 6000 < found.damping.value < 7600
+
+
+def test_the_errors_match_the_scatter():
+    fits = [fit(thermal(seed)) for seed in range(16)]
+    for name, truth in (("frequency", FREQUENCY), ("damping", DAMPING), ("variance", 1.0)):
+        scores = [(getattr(f, name).value - truth) / getattr(f, name).error for f in fits]
+        assert abs(np.mean(scores)) < 0.75 and 0.55 < np.std(scores) < 1.5
+
+
+def test_drive_lines_do_not_pull_it(alone):
+    found = fit(thermal(0) + 30 * tone(62.61e3) + 0.3 * tone(60.1e3) + 3 * tone(70e3))
+    assert found.lines == pytest.approx((60.1e3, 62.61e3, 70e3), abs=20)
+    assert abs(found.frequency.value - alone.frequency.value) < found.frequency.error
+    assert abs(found.damping.value - alone.damping.value) < found.damping.error
+
+
+@pytest.mark.parametrize("frequency, size", [(66e3, 3), (64e3, 1), (90e3, 10)])
+def test_other_peaks_do_not_pull_it(alone, frequency, size):
+    found = fit(thermal(0) + size * thermal(1, frequency))
+    assert abs(found.frequency.value - alone.frequency.value) < 2 * found.frequency.error
+    assert abs(found.damping.value - alone.damping.value) < 2 * found.damping.error
+
+
+def test_heavy_damping_and_segments():
+    heavy = fit(thermal(0, damping=3e5))
+    assert heavy.frequency.covers(FREQUENCY) and heavy.damping.covers(3e5)
+    # Each segment is only four linewidths' worth of bins, which smears the peak.
+    short = fit(np.vstack([thermal(seed).reshape(15, -1) for seed in range(10)]))
+    assert short.damping.value == pytest.approx(DAMPING, abs=3 * short.damping.error)
+    assert short.damping.error < 0.04 * DAMPING
+
+
+def test_its_lines_go_into_a_problem_file(alone):
+    tables = tomllib.loads("\n".join(alone.problem_lines()))
+    assert units.rate(tables["bath"]["damping"], "") == pytest.approx(alone.damping.value, 1e-3)
+    hertz = units.rate(tables["trap"]["initial"], "") / (2 * np.pi)
+    assert hertz == pytest.approx(alone.frequency.value, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "values, near, cause",
+    [
+        (0 * TIMES, 62e3, "No thermal peak"),
+        (tone(62e3), 62e3, "line at 62.00 kHz is too narrow"),
+        (thermal(0), 90e3, r"peaks at 61\.\d+ kHz"),
+        (thermal(0), 600e3, "half its sample rate"),
+        (thermal(0)[:200], 62e3, "too short"),
+    ],
+)
+def test_no_peak_is_invented(values, near, cause):
+    with pytest.raises(InputError, match=cause):
+        fit(values, near)
