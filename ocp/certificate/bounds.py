@@ -44,7 +44,7 @@ def certify(
             from `minimal_work` or `minimal_time`.
         tolerance: stop once the gap is this small: in kT, or as a share of the minimal time.
         effort: how far to go while the gap is open. 1 ends with a quadratic V, 2 with a cubic
-            one, and 3 with a finer cubic one that can take minutes.
+            one, and 3 with a quartic one that can take minutes.
         progress: called with the name of each stage.
     """
     numbers, solution = _parts(subject)

@@ -4,7 +4,7 @@ Clarabel is given the moment form: its unknowns are the moments of (t, u) on eac
 bound of k. The coefficients of V and the Gram matrices are the multipliers of that form.
 """
 
-from math import comb, log
+from math import comb, log, sqrt
 from typing import Any, NamedTuple
 
 import clarabel
@@ -59,21 +59,31 @@ class Program:
         at_rows = np.geomspace(1 / k_i, 1 / k_f, TIME_DEGREE * pieces + 1)
         self._sizes = np.sqrt(at_rows[:-1:TIME_DEGREE] * at_rows[TIME_DEGREE::TIME_DEGREE])
         monomials = np.array(shape.monomials)
-        self.value_scales = np.append(1 / _monomial_sizes(monomials, at_rows), 1)
+        # Wide bounds let u3 rise far above 1, which only a quartic V feels.
+        width = outline["problem"]["k_max"] / max(k_i, k_f)
+        self._u3_size = sqrt(width) if monomials.max() >= 4 else 1.0
+        self.value_scales = np.append(1 / self._units(monomials, at_rows), 1)
 
         self.blocks = [self._block(n, side) for n in range(pieces) for side in ("k_min", "k_max")]
 
-        at_equilibrium = (monomials[:, 1] == 0) / _REACH ** monomials.sum(axis=1)
+        at_equilibrium = (monomials[:, 1] == 0) / self._units(monomials, np.ones(()))
         self.objective = np.zeros(len(self.value_scales))
         self.objective[: len(monomials)] = at_equilibrium
         self.objective[-len(monomials) - 1 :] = np.append(-at_equilibrium, log(k_f / k_i))
+
+    def _units(
+        self, powers: Int[np.ndarray, "monomial 3"], size: Float[np.ndarray, "*rows"]
+    ) -> Float[np.ndarray, "*rows monomial"]:
+        """The unit of each monomial in u, where u1 is about `size` and u2 about √(u1 u3)."""
+        of_u1, of_u3 = powers[:, 0] + powers[:, 1] / 2, powers[:, 2] + powers[:, 1] / 2
+        return np.power.outer(_REACH * size, of_u1) * (_REACH * self._u3_size) ** of_u3
 
     def _block(self, piece: int, side: str) -> Block:
         shape, size, count = self.shape, self._sizes[piece], len(self.value_scales)
         numbers, (start, end) = self.outline["problem"], self.outline["edges"][piece : piece + 2]
         length = end - start
         binomials = np.array([comb(TIME_DEGREE, n) for n in shape.powers[:, 0]])
-        scale = _monomial_sizes(shape.powers[:, 2:5], size) / binomials
+        scale = self._units(shape.powers[:, 2:5], size) / binomials
 
         local = shape.slope + length * (shape.drift + numbers[side] * shape.stiffness)
         first = piece * TIME_DEGREE * len(shape.monomials)
@@ -84,16 +94,16 @@ class Program:
         operator = sparse.csr_array((local[i, j], (i, columns[j])), shape=(len(scale), count))
 
         terms, gram_scales = {}, {}
-        row_sizes = np.array([1, _REACH * size, _REACH, 1])  # the diagonal of STATE_MATRIX
+        u1, u3 = _REACH * size, _REACH * self._u3_size
+        row_sizes = np.array([1, u1, u3, 1])  # the diagonal of STATE_MATRIX
         for place, term in enumerate(shape.terms):
             factor, basis = term.description["factor"], np.array(term.description["basis"])
             limit = 1 if factor == "one" else self.outline["pieces"][piece][factor]
             if limit is None or (factor == "ceiling" and limit > _USEFUL_CEILING * size):
                 continue
-            root = (row_sizes[basis[:, 0]] ** -0.5) / _monomial_sizes(basis[:, 3:], size)
-            gram_scales[place] = np.outer(root, root) / (
-                limit if factor == "energy" else 1 if factor == "one" else size * _REACH**2
-            )
+            root = (row_sizes[basis[:, 0]] ** -0.5) / self._units(basis[:, 3:], size)
+            factor_size = limit if factor in ("one", "energy") else u1 * u3
+            gram_scales[place] = np.outer(root, root) / factor_size
             tensor = term.fixed + limit * term.per_limit + numbers["k_max"] * term.per_k_max
             terms[place] = tensor * scale[:, None, None] * gram_scales[place][None]
         cost = length * scale * shape.work * (self.outline["claim"] == "work")
@@ -169,14 +179,6 @@ def _multipliers(
         return None
     multipliers = np.array(solved.z)
     return multipliers if np.isfinite(multipliers).all() else None
-
-
-def _monomial_sizes(
-    powers: Int[np.ndarray, "monomial 3"], size: Float[np.ndarray, "*rows"]
-) -> Float[np.ndarray, "*rows monomial"]:
-    """Each monomial at u = _REACH × (size, √size, 1)."""
-    lengths, degrees = powers[:, 0] + powers[:, 1] / 2, powers.sum(axis=1)
-    return np.power.outer(size, lengths) * _REACH**degrees
 
 
 def _pack(matrices: Float[np.ndarray, "count n n"]) -> Float[np.ndarray, "count triangle"]:

@@ -17,21 +17,25 @@ from ocp.certificate.rounding import exact_proof, feasible
 
 class Stage(NamedTuple):
     name: str
+    effort: int  # the least at which it is tried
     degree: int
     squares_in_time: bool
     pieces: int
 
 
 STAGES = (
-    Stage("linear V", 1, True, 32),
-    Stage("quadratic V", 2, True, 24),
-    Stage("cubic V", 3, False, 32),
-    Stage("cubic V with squares in time", 3, True, 32),
+    Stage("linear V", effort=1, degree=1, squares_in_time=True, pieces=32),
+    Stage("quadratic V", effort=1, degree=2, squares_in_time=True, pieces=24),
+    Stage("cubic V", effort=2, degree=3, squares_in_time=False, pieces=32),
+    Stage("cubic V with squares in time", effort=3, degree=3, squares_in_time=True, pieces=24),
+    Stage("quartic V", effort=3, degree=4, squares_in_time=False, pieces=24),
 )
 # Pieces grow with their distance from the nearer end, plus this share of the quickest time scale.
 _GRADING = 0.3
 # The search over durations ends when it could narrow the gap by no more than this share.
 _GAP_RESOLUTION = 0.2
+# Most gaps are small, so the search comes up to them by this factor a trial.
+_WIDENING = 8
 # With no protocol to compare, it ends when the bound is known to this share.
 _DURATION_RESOLUTION = 1e-3
 # No search over durations takes more trials, even where the target can never be reached.
@@ -57,8 +61,9 @@ def strongest_proof(
     proof = elementary_proof(numbers)
     bound = verifier.check(proof, numbers)
     # A linear V is nearly exact for the work of slow protocols, and weak for minimal time.
-    for stage in STAGES[numbers["duration"] is None : effort + 1]:
-        if bound == inf or (goal.cost is not None and goal.cost - bound <= goal.tolerance):
+    for stage in STAGES[numbers["duration"] is None :]:
+        closed = goal.cost is not None and goal.cost - bound <= goal.tolerance
+        if closed or bound == inf or stage.effort > effort:
             break
         progress(stage.name)
         improve = _longer_times if numbers["duration"] is None else _greater_works
@@ -102,12 +107,12 @@ def _longer_times(numbers: Numbers, goal: Goal, stage: Stage, bound: float) -> I
 
 
 def _trial_below(cost: float, tolerance: float, low: float, high: float) -> float | None:
-    """Try to close the gap at once, and then bisect its logarithm."""
-    if cost - low <= tolerance or high - low <= _GAP_RESOLUTION * (cost - low):
+    """Try to close the gap at once. Failing that, widen it in steps and bisect its logarithm."""
+    if cost - low <= tolerance or high - low <= max(_GAP_RESOLUTION * (cost - low), tolerance):
         return None
     if high == inf:
-        return cost - 0.99 * tolerance
-    return cost - sqrt((cost - low) * (cost - high))
+        return cost - 0.99 * tolerance  # just inside, so that rounding leaves the gap closed
+    return cost - min(sqrt((cost - low) * (cost - high)), _WIDENING * (cost - high))
 
 
 def _open_trial(numbers: Numbers, start: float, low: float, high: float) -> float | None:
