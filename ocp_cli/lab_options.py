@@ -140,14 +140,11 @@ class Source:
         import ocp
         from ocp.lab.reading.channel import Request
         from ocp.lab.reading.table import read_table
+        from ocp.lab.reading.text import column_labels
 
         table = read_table(Request(path, limit_mib=_PROTOCOL_MIB))
-        header = [cell.lower() for row in table.above[-1:] for cell in row]
-        columns = {
-            header[n]: values
-            for n, values in zip(table.columns, table.numbers.T, strict=True)
-            if n < len(header)
-        }
+        names = [name.lower() or unit for name, unit in column_labels(table)]
+        columns = dict(zip(names, table.numbers.T, strict=True))
         lagged = isinstance(self.problem.system, ocp.LaggedTrap)
         control = "command" if lagged and "command" in columns else "k"
         if not {"s", control} <= set(columns):

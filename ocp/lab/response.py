@@ -17,6 +17,8 @@ from ocp.units import positive
 _TABLE_MIB = 64
 # A table that stops this share short of a bound is taken to reach it, as typed digits would.
 _REACH = 1e-4
+# A column with no unit and larger numbers than this is more likely in milliwatts than relative.
+_LARGEST_UNNAMED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,8 @@ class Response:
                     raise request.error(f"a column in {unit} needs {flag}.")
                 relative = (effect * size / positive(initial, "The initial value")) ** exponent
                 return cls(volts * scale, relative)
-        absolute = any(word in name.lower() for word in ("freq", "stiff", "hz", "mw"))
+        named = any(word in name.lower() for word in ("freq", "stiff", "hz", "mw"))
+        absolute = named or (not unit and np.abs(effect).max() > _LARGEST_UNNAMED)
         if unit not in ("", "%", "1", "relative") or (absolute and "rel" not in name.lower()):
             raise request.error(
                 f"the unit of column {name!r} is unknown. Head it like 'frequency (kHz)', "

@@ -21,6 +21,8 @@ from ocp.units import positive
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 # Files of one run have one step, up to the digits to which it is stored.
 _SAME_STEP = 1e-5
+# This many steps from zero, double precision no longer tells a small part of a step.
+_FARTHEST_START = 1e11
 
 
 def read_trace(
@@ -109,7 +111,13 @@ def _read(request: Request, wanted: str | int | None) -> Trace:
     kind, reader = _format(request.path)
     with _blaming(request, kind):
         channels = reader(request)
-        channel = with_clock(_chosen(channels, wanted, request), request)
+        channel = _chosen(channels, wanted, request)
+        if channel.refusal:
+            raise channel.refusal
+        channel = with_clock(channel, request)
+    if abs(channel.start) > _FARTHEST_START * (channel.step or 0):
+        request.notes.append("The clock gives the time of day, so it was restarted at zero.")
+        channel = replace(channel, start=0.0)
     to_volts = factor(channel.unit, "V")
     shape = (1, *channel.values.shape)[-2:]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp.errors import InputError
 from ocp.lab.reading.channel import Channel, Request, is_ramp
 from ocp.lab.reading.labels import Settings, is_time, split_unit
 
@@ -48,7 +49,10 @@ def channels_of(entries: list[Stored], request: Request) -> list[Channel]:
         if fitting:
             times, unit = fitting[0].values[:], fitting[0].unit or channel.time_unit
             channel = replace(channel, times=times, time_unit=unit)
-        channels += [channel] if len(shape) == 1 else _oriented(channel, entry, request)
+        try:
+            channels += [channel] if len(shape) == 1 else list(_oriented(channel, entry, request))
+        except InputError as error:
+            channels.append(replace(channel, refusal=error))
     if not channels:
         raise request.error("it holds no array of real numbers, other than times.")
     return channels
@@ -64,11 +68,6 @@ def _channel(entry: Stored, scalars: list[tuple[str, object]], request: Request)
     request.check_size(8 * max(shape), f"one row of {entry.name!r}")
     if len(shape) > 1 and sum(length > 1 for length in shape) == 1:
         values = np.ravel(values[...])
-    elif len(shape) > 2:
-        raise request.error(
-            f"{entry.name!r} has shape {shape}. Save each channel as its own array of "
-            "(segments, samples)."
-        )
     near = sorted(scalars, key=lambda pair: _group(pair[0]) == _group(entry.name))
     settings = Settings([*near, *entry.attributes.items()])
     group, slash, label = entry.name.rpartition("/")
@@ -98,6 +97,11 @@ def _states_unit(entry: Stored) -> bool:
 def _oriented(channel: Channel, entry: Stored, request: Request) -> Iterator[Channel]:
     """A two-dimensional array as segments or as channels."""
     shape = channel.values.shape
+    if len(shape) > 2:
+        raise request.error(
+            f"{entry.name!r} has shape {shape}. Choose another --channel, or save each channel as "
+            "its own array of (segments, samples)."
+        )
     layout = request.layout or str(entry.attributes.get("layout", ""))
     if layout in ("rows", "columns"):
         across = (layout == "columns") != entry.reversed

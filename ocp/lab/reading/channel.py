@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ocp.arrays import Array
 from ocp.errors import InputError
 
-LIMIT_MIB = 1024
+LIMIT_MIB = 2048
 # Data that are read a chunk at a time may be this many times larger than the limit.
 STREAMED_FACTOR = 64
 LAYOUTS = ("rows", "columns", "channels")
@@ -70,6 +70,7 @@ class Channel:
     scale: float = 1.0
     offset: float = 0.0
     transposed: bool = False  # each segment is a column of `values`
+    refusal: InputError | None = None  # raised only if this channel is chosen
 
 
 def is_ramp(values: Float[Array, " samples"]) -> bool:

@@ -20,6 +20,8 @@ from ocp.lab.reading.channel import Channel, Request
 # The version of the HDF5 files that `simulate` writes, and the attribute that holds it.
 TRACES_VERSION, VERSION_ATTRIBUTE = 1, "ocp_format_version"
 _MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
+# Bytes of text that could still be a setting, such as a unit.
+_LONGEST_TEXT = 400
 
 
 @dataclass(frozen=True)
@@ -97,10 +99,7 @@ def read_hdf5(request: Request) -> list[Channel]:
     entries: list[Stored] = []
 
     def visit(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or (not node.shape and node.dtype.kind not in "iuf"):
-            return
-        kind = node.attrs.get("MATLAB_class")
-        if node.shape is None or name.startswith("#") or kind in (b"char", b"logical"):
+        if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
             return
         if node.external or node.is_virtual:
             raise request.error(f"{name!r} keeps its data in other files. Save a plain copy.")
@@ -108,6 +107,15 @@ def read_hdf5(request: Request) -> list[Channel]:
         request.check_size(8 * prod(node.shape), repr(name), streamed=node.dtype.names is None)
         if node.size > 1 and not _is_written(node):
             raise request.error(f"the file is truncated: part of {name!r} was never written.")
+        kind = node.attrs.get("MATLAB_class")
+        if kind == b"char" or h5py.check_string_dtype(node.dtype):
+            if node.size * node.dtype.itemsize <= _LONGEST_TEXT:
+                parts = np.ravel(node[()])
+                text = "".join(map(chr, parts)).encode() if kind else b"".join(parts)
+                entries.append(Stored(name, np.asarray(text)))
+            return
+        if kind == b"logical" or (not node.shape and node.dtype.kind not in "iuf"):
+            return
         attributes: dict[str, object] = {}
         for depth in range(name.count("/") + 2):
             holder = node.file["/" + "/".join(name.split("/")[:depth])]

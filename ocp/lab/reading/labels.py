@@ -29,10 +29,8 @@ _LONGEST = 200
 def factor(unit: str, target: str) -> float | None:
     """`units.conversion`, with instruments' spellings such as `Volt`, `Second` and `mS`."""
     unit = tidy(unit)
-    if target == "s" and re.fullmatch(r"[munpµμ]?S", unit):
-        unit = unit.lower()
-    elif target == "V" and re.fullmatch(r"[munµμ]?v", unit):
-        unit = unit[:-1] + "V"
+    if target in ("s", "V") and re.fullmatch(f"(?i)[munpµμ]?{target}", unit):
+        unit = unit[:-1].lower() + target  # No trace is in megaseconds or megavolts.
     elif re.search(r"(?i)volt|sec", unit):
         unit = unit.lower()
     return 1.0 if unit == target else conversion(unit, target) if unit else None
@@ -51,6 +49,10 @@ def split_unit(label: str) -> tuple[str, str]:
 
 def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.rsplit("/", 1)[-1].lower())
+
+
+def is_setting(label: str) -> bool:
+    return _key(split_unit(label)[0]) in _KINDS
 
 
 def is_time(name: str, unit: str) -> bool:

@@ -3,18 +3,20 @@
 import csv
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 from jaxtyping import Float
 
 from ocp.arrays import Array
 from ocp.lab.reading.channel import Request, is_ramp
+from ocp.lab.reading.labels import is_setting, is_time, split_unit
 from ocp.text import DELIMITERS, decode, parse_number, readings, tidy
 
 # Lines from which the dialect is worked out, and lines that may hold settings beside the data.
 _SAMPLE = 60
 # Text takes about this many times its size while it is parsed.
-_EXPANSION = 4
+_EXPANSION = 8
 _NUMBER_START = re.compile(r'[",; ]*[+-]?([.\d]|$)')
 
 
@@ -33,27 +35,12 @@ class Table:
 def read_table(request: Request) -> Table:
     request.check_size(_EXPANSION * request.path.stat().st_size, "parsing this text")
     lines = decode(request.path.read_bytes(), request.path).split("\n")
-    ends_in_newline = not lines[-1].strip()
-    used = [n for n in range(request.skip, len(lines)) if lines[n].strip(' \t,;|"\xa0')]
-    delimiter, columns = _dialect([lines[n] for n in used[-_SAMPLE:]], request)
-
-    def is_data(n: int) -> bool:
-        """Whether a line is meant as data, even if one of its cells is bad."""
-        if n == used[-1] and not ends_in_newline and _NUMBER_START.match(tidy(lines[n])):
-            return True
-        cells = _cells(lines[n], delimiter)
-        numeric = [_is_number(cells[column]) for column in columns if column < len(cells)]
-        short = all(numeric) and (len(numeric) > 1 or n == used[-1])
-        return any(numeric[:1]) and (len(numeric) == len(columns) or short)
-
-    first = next(i for i, n in enumerate(used) if is_data(n))
-    last = next(i for i in range(len(used), 0, -1) if is_data(used[i - 1]))
-    above = [_cells(lines[n], delimiter) for n in used[:first]]
-    if last < len(used):
-        request.notes.append(f"The text after line {used[last - 1] + 1} was left out.")
-    rows = used[first:last]
+    used = [n for n, line in enumerate(lines) if line.strip(' \t,;|"\xa0')]
+    ending = [lines[n] for n in used[-_SAMPLE:] if n >= request.skip]
+    delimiter, columns = _dialect(ending, request)
+    above, rows = _parts(lines, used, delimiter, columns, request)
     body = [lines[n] for n in rows]
-    if len(body) > 1 and _is_cut(body, delimiter, columns, ends_in_newline or last < len(used)):
+    if len(body) > 1 and _is_cut(body, delimiter, columns, rows[-1] < len(lines) - 1):
         request.truncated(f"line {rows[-1] + 1} stops early")
         body.pop()
     sample = [_cells(line, delimiter) for line in body[:: max(1, len(body) // _SAMPLE)]]
@@ -63,6 +50,42 @@ def read_table(request: Request) -> Table:
         _check_commas(body, numbers, above, request)
     beside = [_cells(line, delimiter)[: columns[0]] for line in body[:_SAMPLE]]
     return Table(numbers, columns, above, beside, decimal)
+
+
+def _parts(
+    lines: list[str], used: list[int], delimiter: str | None, columns: list[int], request: Request
+) -> tuple[list[list[str]], list[int]]:
+    """The cells of the lines above the data, and the numbers of the lines that are data."""
+
+    def numeric(n: int) -> list[bool]:
+        cells = _cells(lines[n], delimiter)
+        return [_is_number(cells[column]) for column in columns if column < len(cells)]
+
+    def is_data(n: int) -> bool:
+        """Whether a line is meant as data, even if a later cell is bad or missing."""
+        if n == len(lines) - 1 and _NUMBER_START.match(tidy(lines[n])):
+            return True
+        found = numeric(n)
+        short = all(found) and (len(found) > 1 or n == used[-1])
+        return any(found[:1]) and (len(found) == len(columns) or short)
+
+    def is_spoilt(n: int) -> bool:
+        """Whether it could be data with a bad first cell."""
+        if len(found := numeric(n)) < max(len(columns), 2) or not all(found[1:]):
+            return False
+        label = _cells(lines[n], delimiter)[columns[0]]
+        return not (is_setting(label) or is_time(*split_unit(label)))
+
+    first = next(i for i, n in enumerate(used) if n >= request.skip and is_data(n))
+    last = next(i for i in range(len(used), 0, -1) if is_data(used[i - 1]))
+    # A header still counts among skipped lines, so that its units are never lost.
+    head = [n for n in used[:first] if n >= request.skip or not (is_data(n) or is_spoilt(n))]
+    spoilt = len(list(takewhile(is_spoilt, reversed(head))))
+    if 0 < spoilt < len(head) and numeric(head[-spoilt - 1]) == [False] * len(columns):
+        first -= spoilt
+    if last < len(used):
+        request.notes.append(f"The text after line {used[last - 1] + 1} was left out.")
+    return [_cells(lines[n], delimiter) for n in head], used[first:last]
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:

@@ -65,14 +65,17 @@ def column_labels(table: Table) -> list[tuple[str, str]]:
     ]
     if not rows or len(table.above[-1]) <= table.columns[-1]:
         return [("", "")] * len(table.columns)
-    units = [cell.strip("()[]#% ") for cell in rows[-1]]
+    units = [cell.strip("()[]#%- ") for cell in rows[-1]]
     bracketed = all(cell[:1] in "([" for cell in rows[-1])
-    under_time = len(rows) == 2 and is_time(rows[0][0], "") and _UNIT.fullmatch(units[0])
+    under_names = len(rows) == 2 and _UNIT.fullmatch(units[0])
     only_units = all(_UNIT.fullmatch(unit) or unit in ("", "Sequence") for unit in units)
-    if not (bracketed or under_time or only_units):
-        return [(cell, cell) if _UNIT.fullmatch(cell) else split_unit(cell) for cell in rows[-1]]
-    names = rows[0] if len(rows) == 2 else [""] * len(units)
-    return [(split_unit(name)[0], unit) for name, unit in zip(names, units, strict=True)]
+    names = [split_unit(cell) for cell in rows[0]] if len(rows) == 2 else [("", "")] * len(units)
+    if bracketed or under_names or only_units:
+        return [(name, own or unit) for (name, own), unit in zip(names, units, strict=True)]
+    last = [(cell, cell) if _UNIT.fullmatch(cell) else split_unit(cell) for cell in rows[-1]]
+    # A row of remarks may stand between the names and the numbers.
+    remarks = all(unit for _, unit in names) or any(is_time(*label) for label in names)
+    return names if remarks and not any(unit or is_time(name, "") for name, unit in last) else last
 
 
 def _pairs(table: Table) -> Iterator[tuple[str, str]]:

@@ -116,6 +116,7 @@ def test_other_protocols_are_averaged(export, problem, protocols):
         ("volts,relative power", lambda power: power),
         ("drive (V),frequency (kHz)", lambda power: 170 * power**0.5),
         ("U [V],stiffness [pN/um]", lambda power: 2.7 * power),
+        ("drive,frequency\nV,kHz", lambda power: 170 * power**0.5),
         ("U (V),power (mW)", lambda power: 120 * power),
     ],
 )

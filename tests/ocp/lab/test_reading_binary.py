@@ -175,6 +175,17 @@ def test_a_bare_table_needs_its_layout_and_step(tmp_path):
         np.testing.assert_equal(lab.read_trace(path, layout=layout, step=1).values[:], values)
 
 
+def test_what_else_a_file_holds(path):
+    with h5py.File(path, "w") as file:
+        file["camera"], file["x"] = np.ones((2, 3, 4)), VALUES[0] * 1e3
+        file["unit"], file["dt"], file["start"] = "mV", 2e-7, 1.7e9
+    trace = lab.read_trace(path, channel="x")
+    assert trace.mean() == pytest.approx(VALUES[0].mean())
+    assert trace.start == 0 and "time of day" in trace.notes[0]
+    with pytest.raises(InputError, match="another --channel"):
+        lab.read_trace(path)
+
+
 def test_files_are_joined_only_if_alike(tmp_path):
     paths = [tmp_path / name for name in "abc"]
     for path, write in zip(paths, (lecroy, hdf5, lecroy), strict=True):

@@ -55,6 +55,9 @@ FORMS = {
     "a row of units": "x-axis,1,2\nsecond,Volt,Volt\n" + CLEAN,
     "units in brackets": "Time (ms),A [mV],B (mV)\n" + SCALED,
     "units as suffixes": "time_ms,a_mV,b/mV\n" + SCALED,
+    "units in capitals": "TIME (MS),A (MV),B (MV)\n" + SCALED,
+    "remarks under the names": "t (ms),a (mV),b (mV)\nclock,left,right\n" + SCALED,
+    "numbers as names": "Scope,one,two\ntime,1,2\n" + CLEAN,
     "units alone": "ms,mV,mV\n" + SCALED,
     "bracketed units and a gap": "Time,Channel A,Channel B\n(ms),(mV),(mV)\n\n" + SCALED,
     "units in the preamble": "Horizontal Units,ms\nVertical Units,mV\n\nTIME,A,B\n" + SCALED,
@@ -139,6 +142,14 @@ def test_a_cut_anywhere_in_the_last_line_is_seen(read):
     for lost in range(2, len(LINES[-1])):
         with pytest.raises(InputError, match="truncated: line 40"):
             read(CLEAN[:-lost])
+
+
+def test_a_bad_first_row_never_hides_the_units(read):
+    content = "t (ms),a (mV),b (mV)\nn/a,1.5,2.5\n" + SCALED
+    with pytest.raises(InputError, match=r"line 2.*'n/a'.*--skip 2"):
+        read(content)
+    trace = read(content, skip=2)
+    assert (trace.step, trace.mean()) == pytest.approx((2e-7, VALUES[0].mean()))
 
 
 def test_times_rounded_in_print_are_even(read):
