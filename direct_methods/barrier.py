@@ -84,7 +84,9 @@ def minimise(
     )
 
     def unfinished(it: Iterate) -> Bool[Array, ""]:
-        hopeful = (it.failures < _MAX_FAILURES) & (jnp.abs(it.anchor).max() < _MAX_MULTIPLIER * jnp.maximum(stakes, 1))
+        hopeful = (it.failures < _MAX_FAILURES) & (
+            jnp.abs(it.anchor).max() < _MAX_MULTIPLIER * jnp.maximum(stakes, 1)
+        )
         return ~it.converged & hopeful & (it.iterations < max_iterations)
 
     return jax.lax.while_loop(unfinished, lambda it: _iterate(mesh, stakes, tolerance, it), start)
@@ -93,7 +95,9 @@ def minimise(
 def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate) -> Iterate:
     point, shares = it.point, mesh.shares[:, None]
     mu = it.barrier * stakes
-    stiffness = jnp.minimum(_FIRST_STIFFNESS / it.barrier**1.25, MAX_STIFFNESS) * jnp.maximum(stakes, 0.01)
+    stiffness = jnp.minimum(_FIRST_STIFFNESS / it.barrier**1.25, MAX_STIFFNESS) * jnp.maximum(
+        stakes, 0.01
+    )
     low, high = point.levels, 1 - point.levels
 
     def pull(final: State) -> Scalar:
@@ -188,10 +192,14 @@ def _newton_step(
         diagonal = mesh.shares[:, None] * (walls + damping)
         return riccati.backward(model, diagonal, damping if mesh.free else None)
 
-    def stiffen(attempt: tuple[riccati.Sweep, Scalar, Array]) -> tuple[riccati.Sweep, Scalar, Array]:
+    def stiffen(
+        attempt: tuple[riccati.Sweep, Scalar, Array],
+    ) -> tuple[riccati.Sweep, Scalar, Array]:
         _, damping, tries = attempt
         first = jnp.where(it.last_damping > 0, it.last_damping / 3, mu)
-        damping = jnp.where(tries == 0, it.least_damping, jnp.where(damping > 0, 8 * damping, first))
+        damping = jnp.where(
+            tries == 0, it.least_damping, jnp.where(damping > 0, 8 * damping, first)
+        )
         return sweep_with(damping), damping, tries + 1
 
     blank = riccati.blank(model)

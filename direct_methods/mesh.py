@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.arrays import Array
+from ocp.problem import Problem
 from ocp.scales import scales_of, size_for
 from ocp.solution import Solution
 
@@ -16,9 +17,14 @@ _GRADING = 0.3
 _JUMP = 0.03
 
 
-def first_mesh(phase: float) -> Float[Array, " cells+1"]:
+def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells+1"]:
     """Even cells, shrinking towards both ends, where a long protocol has its short bangs."""
-    cells = size_for(1.1 * phase / _CELL_PHASE, SIZES)
+    scales = scales_of(problem)
+    duration = scales.duration if guess is None or problem.duration is not None else guess.duration
+    rate = scales.rates[1]
+    if problem.least_time:  # It is spent on the bounds, where the motion may be faster.
+        rate = np.sqrt(rate * scales.rates.max())
+    cells = size_for(1.1 * rate * duration / _CELL_PHASE, SIZES)
     return _graded(np.array([0.0, 1.0]), np.full(2, 0.25 / cells), 1 / cells, cells)
 
 

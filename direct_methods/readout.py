@@ -28,7 +28,9 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
 
     cells = (point.states[:-1], point.levels, mesh.shares * duration, point.multipliers)
     by_state, by_length = jax.vmap(jax.grad(lagrangian, (0, 2)))(*cells)
-    controls = jax.vmap(lambda v: jnp.clip(mesh.control(v), problem.lower, problem.upper))(point.levels)
+    controls = jax.vmap(lambda v: jnp.clip(mesh.control(v), problem.lower, problem.upper))(
+        point.levels
+    )
     edges, levels = mesh.fractions * duration, point.levels[:, 0]
     kinds, junctions = read_arcs(edges, levels, label(levels, _ON_BOUND))
     numbers = Numbers(

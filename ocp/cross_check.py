@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ocp.agreement import COST_FLOOR, compare, compare_meshes, replay
 from ocp.arrays import is_traced
 from ocp.errors import InputError, SolveError
 from ocp.problem import Problem
 from ocp.report import Comparison, Extremal, Report
 from ocp.scales import check_limits
-from ocp.solution import Solution
+from ocp.solution import SINGULAR, Solution
 from ocp.solve import check_arguments, explain, idle_solution, too_short, waiting
 from ocp.solver import Solver, ranked
 from ocp.status import Reason, Status
@@ -19,6 +21,8 @@ _MAX_REFINEMENTS = 5
 # Optima within this many mesh errors of the best could overtake it, and are refined too.
 _RIVALRY = 5.0
 _MAX_RIVALS = 6
+# How many roots of the minimal-time problem seed a duration that is close to them.
+_MAX_SEEDS = 3
 
 
 def cross_check(
@@ -67,22 +71,30 @@ class _Check:
         optima = self.direct.search(problem, None)
         if guess is not None:
             optima = ranked([*optima, *self.direct.search(problem, guess)])
-
-        # A failure, or a choice of optima, is the mark of a duration near the minimum.
-        least = None
-        quickest = problem.quickest()
-        if quickest is not None and (len(optima) > 1 or not optima[0].status.solved):
+        least, quickest = None, problem.quickest()
+        if quickest is not None and _is_hurried(optima):
             self.progress("minimal time")
-            fastest = replace(self, independent=False).run(quickest, None).solution
+            roots = self.direct.search(quickest, None)
+            fastest = replace(self, independent=False).confirm(quickest, roots).solution
             least = float(fastest.cost) if fastest.status.solved else None
-            if least and problem.duration < least * (1 - COST_FLOOR) and not optima[0].status.solved:
+            if (
+                least
+                and problem.duration < least * (1 - COST_FLOOR)
+                and not optima[0].status.solved
+            ):
                 failed = too_short(optima[0], least)
                 return replace(_unchecked(failed, explain(failed)), minimal_time=least)
-            if fastest.status.reason in (Reason.solved, Reason.direct_only):
-                optima = ranked([*optima, *self.direct.search(problem, waiting(problem, fastest))])
+            if roots[0].status.solved:
+                seeds = [fastest, *(s for s in roots[1:_MAX_SEEDS] if s.cost < problem.duration)]
+                for seed in seeds:
+                    optima = ranked([*optima, *self.direct.search(problem, waiting(problem, seed))])
+        return replace(self.confirm(problem, optima), minimal_time=least)
+
+    def confirm(self, problem: Problem, optima: list[Solution]) -> Report:
+        """Check the direct solver's best optima by shooting, and report on the best of all."""
         if not optima[0].status.solved:
             message = "The direct solver did not converge from any start. " + problem.caveat()
-            return replace(_unchecked(optima[0], message.strip()), minimal_time=least)
+            return _unchecked(optima[0], message.strip())
 
         self.progress("refining the mesh")
         pairs, others = self._rivals(optima)
@@ -90,7 +102,10 @@ class _Check:
         self.progress("shooting and replay")
         reports = [self._settle(*pairs[0], alone)]
         for coarse, fine in pairs[1:]:
-            if alone is None and fine.cost - abs(coarse.cost - fine.cost) < reports[0].solution.cost:
+            if (
+                alone is None
+                and fine.cost - abs(coarse.cost - fine.cost) < reports[0].solution.cost
+            ):
                 reports.append(self._settle(coarse, fine, None))
             else:
                 others.append(fine)
@@ -101,9 +116,11 @@ class _Check:
             for s in others
             if s.cost - best.solution.cost > 10 * COST_FLOOR * max(1, abs(s.cost))
         )
-        return replace(best, extremals=tuple(extremals), minimal_time=least)
+        return replace(best, extremals=tuple(extremals))
 
-    def _rivals(self, optima: list[Solution]) -> tuple[list[tuple[Solution, Solution]], list[Solution]]:
+    def _rivals(
+        self, optima: list[Solution]
+    ) -> tuple[list[tuple[Solution, Solution]], list[Solution]]:
         """The optima that could be the best, each with its refinement; and the rest."""
         pairs: list[tuple[Solution, Solution]] = []
         for index, coarse in enumerate(optima):
@@ -166,6 +183,13 @@ class _Check:
             return _report(best, Reason.solved, fine, exact, mode, comparisons, message)
         message = f"These checks failed: {', '.join(failed)}. The protocol of lower cost is kept."
         return _report(best, Reason.disagreement, fine, exact, mode, comparisons, message)
+
+
+def _is_hurried(optima: list[Solution]) -> bool:
+    """The marks of a duration near the minimum: failure, rival optima, or life on the bounds."""
+    best = optima[0]
+    on_bounds = np.diff(best.protocol.edges) @ (best.kinds != SINGULAR)
+    return len(optima) > 1 or not best.status.solved or on_bounds > best.duration / 2
 
 
 def _rank(report: Report) -> float:

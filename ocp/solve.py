@@ -77,6 +77,8 @@ def _solve_concrete(problem: Problem, solver: Solver, guess: Solution | None) ->
     if objection := solver.objection(problem, guess):
         raise InputError(objection)
     solution = solver.search(problem, guess)[0]
+    if guess is not None and solution.status.reason not in (Reason.solved, Reason.inaccurate):
+        solution = ranked([solution, *solver.search(problem, None)])[0]
     quickest = problem.quickest()
     if solution.status.solved or quickest is None or solution.status.reason is Reason.inaccurate:
         return solution

@@ -10,12 +10,15 @@ from ocp.differentiation import Numbers
 from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.solution import Solution
+from ocp.status import Reason
 from ocp.system import Scalar
 
 # The most that a solved protocol may miss its target by, relative to the state's size.
 MAX_MISS = 1e-6
 # Two runs whose costs are this close, relatively, have found the same optimum.
 _SAME_COST = 1e-7
+_FIRST_ROUND = {False: 3, True: 6}  # by whether the duration is free
+_ENOUGH_STARTS, _MAX_STARTS = 12, 48
 
 
 class Solver(eqx.Module):
@@ -23,7 +26,10 @@ class Solver(eqx.Module):
 
     @abstractmethod
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
-        """The distinct local optima found, best first; or one failure. Under a trace, just one."""
+        """The distinct local optima found, best first; or one failure.
+
+        From a guess, or under a trace, there is just one.
+        """
 
     def refine(self, solution: Solution) -> Solution | None:
         """The same optimum on a finer mesh, or None if there is no finer mesh."""
@@ -45,9 +51,36 @@ def ranked(solutions: Iterable[Solution]) -> list[Solution]:
     for solution in sorted((s for s in solutions if s.status.solved), key=lambda s: float(s.cost)):
         if not distinct or solution.cost - distinct[-1].cost > _SAME_COST * abs(solution.cost):
             distinct.append(solution)
-    return distinct or [min(solutions, key=lambda s: np.nan_to_num(s.evidence["residual"], nan=np.inf))]
+    return distinct or [
+        min(solutions, key=lambda s: np.nan_to_num(s.evidence["residual"], nan=np.inf))
+    ]
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:
     if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
         raise InputError(f"{name} must be a whole number from {least} to {most}, got {value!r}.")
+
+
+def many_starts(
+    attempt: Callable[[int], Solution],
+    found: list[Solution],
+    problem: Problem,
+    *,
+    hasty: bool = False,
+) -> list[Solution]:
+    """Add starts in rounds of doubling size, until all agree or a round finds nothing better."""
+    found, made, best = list(found), 0, np.inf
+    size = _FIRST_ROUND[problem.duration is None]
+    while made < _MAX_STARTS:
+        for start in range(made, made + size):
+            found.append(attempt(start))
+            if hasty and found[-1].status.reason in (Reason.solved, Reason.inaccurate):
+                return found[-1:]
+        made = size = made + size
+        optima = ranked(found)
+        cost = float(optima[0].cost) if optima[0].status.solved else np.inf
+        unanimous = len(optima) == 1 and all(solution.status.solved for solution in found)
+        if unanimous or (made >= _ENOUGH_STARTS and not cost < best - _SAME_COST * abs(cost)):
+            break
+        best = cost
+    return ranked(found)

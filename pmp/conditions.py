@@ -92,19 +92,29 @@ class Conditions(eqx.Module):
 
     def jacobian(self, nodes: Nodes, flows: Flow) -> Staircase:
         def blocks(
-            samples: Array, length: Scalar, law: Array, share: Scalar, kind: Array, inside: Array, end: Phase
+            samples: Array,
+            length: Scalar,
+            law: Array,
+            share: Scalar,
+            kind: Array,
+            inside: Array,
+            end: Phase,
         ) -> tuple[Array, Array]:
             by_start, by_length = flow_jacobian(self.hamiltonian, samples, length, law)
             zeros, one = jnp.zeros(len(end)), jnp.ones(())
-            left = jnp.vstack([
-                jnp.column_stack([by_start, zeros, by_length * share * self.unit]),
-                jnp.hstack([zeros, one, share]),
-                jnp.hstack([zeros, 0.0, inside * one]),
-            ])
+            left = jnp.vstack(
+                [
+                    jnp.column_stack([by_start, zeros, by_length * share * self.unit]),
+                    jnp.hstack([zeros, one, share]),
+                    jnp.hstack([zeros, 0.0, inside * one]),
+                ]
+            )
             identity = jnp.eye(len(left))
             switch = jnp.pad(jax.grad(self._junction)(end, kind), (0, 2))
             return left, jnp.vstack([-identity[:-1], jnp.where(inside, -identity[-1], switch)])
 
         segments = (self.lengths(nodes), self.laws, self.shares, self.kinds, self._inside)
         left, right = jax.vmap(blocks)(flows.samples, *segments, nodes[1:, :-2])
-        return Staircase(jax.jacfwd(self.first)(nodes[0]), left, right, jax.jacfwd(self.last)(nodes[-1]))
+        return Staircase(
+            jax.jacfwd(self.first)(nodes[0]), left, right, jax.jacfwd(self.last)(nodes[-1])
+        )

@@ -80,7 +80,9 @@ def shoot(problem: Problem, layout: Layout) -> Extremal:
     return Extremal(numbers, layout.kinds, converged, code, evidence, samples)
 
 
-def _read_out(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Numbers, Samples, dict[str, Scalar]]:
+def _read_out(
+    conditions: Conditions, nodes: Nodes, flows: Flow
+) -> tuple[Numbers, Samples, dict[str, Scalar]]:
     h, kinds, lengths = conditions.hamiltonian, conditions.kinds, conditions.lengths(nodes)
 
     def at(phase: Array, kind: Array) -> tuple[Array, ...]:
@@ -98,7 +100,9 @@ def _read_out(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Number
     end = nodes[-1, -2] * conditions.unit if h.problem.duration is None else h.problem.duration
     edges = jnp.concatenate([jnp.zeros(1), nodes[1:-1, -2] * conditions.unit, jnp.reshape(end, 1)])
     numbers = Numbers(
-        cost=end if h.problem.least_time else jnp.sum(weights * running) + h.problem.terminal_cost(states[-1]),
+        cost=end
+        if h.problem.least_time
+        else jnp.sum(weights * running) + h.problem.terminal_cost(states[-1]),
         protocol=Protocol(edges, controls),
         states=states,
         costates=costates,
@@ -114,17 +118,27 @@ def _read_out(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Number
     errors = jnp.abs(flows.error / size).max(axis=1)
     ends = jnp.concatenate([conditions.first(nodes[0]), conditions.last(nodes[-1])])
     evidence = {
-        "residual": jnp.maximum(jnp.abs((flows.end - nodes[1:, :-2]) / size).max(), jnp.abs(ends).max()),
+        "residual": jnp.maximum(
+            jnp.abs((flows.end - nodes[1:, :-2]) / size).max(), jnp.abs(ends).max()
+        ),
         "wrong_sign": jnp.maximum((-kinds[:, None] * switching).max() / largest, 0.0),
         "singular_switching": jnp.abs(on_singular * switching).max() / largest,
-        "singular_excess": jnp.where(on_singular, jnp.maximum(-singular, singular - 1), 0.0).max(initial=0.0),
-        "legendre_clebsch": jnp.where(on_singular, legendre / (jnp.abs(legendre).max() + 1e-300), 1.0).min(),
+        "singular_excess": jnp.where(on_singular, jnp.maximum(-singular, singular - 1), 0.0).max(
+            initial=0.0
+        ),
+        "legendre_clebsch": jnp.where(
+            on_singular, legendre / (jnp.abs(legendre).max() + 1e-300), 1.0
+        ).min(),
         "curvature": jnp.abs(curvature).max() / terms,
         "hamiltonian_drift": jnp.ptp(energy) / terms,
         "integration_error": errors.sum(),
         "shortest_arc": nodes[:-1, -1].min(),
     }
-    return numbers, Samples(flows.samples, switching / largest, singular, legendre, errors), evidence
+    return (
+        numbers,
+        Samples(flows.samples, switching / largest, singular, legendre, errors),
+        evidence,
+    )
 
 
 def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
@@ -132,7 +146,9 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
     conditions, nodes = conditions_of(solution.problem, layout_of(solution))
 
     def moved(distance: Scalar) -> Conditions:
-        return replace(conditions, hamiltonian=Hamiltonian(nearby(distance), conditions.hamiltonian.scale))
+        return replace(
+            conditions, hamiltonian=Hamiltonian(nearby(distance), conditions.hamiltonian.scale)
+        )
 
     def evaluate(distance: Scalar, change: Nodes) -> tuple[staircase.Rows, Numbers]:
         there, trial = moved(distance), nodes + distance * change

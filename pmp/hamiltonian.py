@@ -75,7 +75,7 @@ class Hamiltonian(eqx.Module):
     def level(self, phase: Phase, law: Int[Array, ""] | Smoothing) -> Scalar:
         """Where in the box the control lies, on an arc of this kind or under this smoothing."""
         if isinstance(law, Smoothing):
-            return _smoothed(self.switching(phase) / law.barrier, law.centre)
+            return smoothed_level(self.switching(phase) / law.barrier, law.centre)
         return jnp.select([law == LOWER, law == UPPER], [0.0, 1.0], self.singular(phase)[0])
 
     def closed_loop(self, phase: Phase, law: Int[Array, ""] | Smoothing) -> Phase:
@@ -86,7 +86,7 @@ class Hamiltonian(eqx.Module):
         return (1 - level) * lower + level * upper
 
 
-def _smoothed(pull: Scalar, centre: Scalar) -> Scalar:
+def smoothed_level(pull: Scalar, centre: Scalar) -> Scalar:
     """The v in (0, 1) that maximises pull × v + centre × ln v + (1 − centre) × ln(1 − v)."""
     root = jnp.sqrt((1 - pull) ** 2 + 4 * pull * centre)
     below = 2 * centre / (1 - jnp.minimum(pull, 0) + root)

@@ -80,11 +80,15 @@ def arcs_of(solution: Solution) -> Arcs:
         excess = values[end] - reference
         room = xp.where(excess > 0, upper - reference, reference - lower)
         share = xp.clip(0.8 * abs(excess) / (room + 1e-300), 1e-6, 0.5)
-        return xp.where(excess > 0, UPPER, LOWER)[None], length * share * (solution.kinds[end] == SINGULAR)
+        return xp.where(excess > 0, UPPER, LOWER)[None], length * share * (
+            solution.kinds[end] == SINGULAR
+        )
 
     (first, lead), (last, tail) = spike(0, 1), spike(-1, -1)
     bounds = xp.maximum.accumulate(xp.clip(bounds, edges[0] + lead, edges[-1] - tail))
-    return Arcs(xp.concatenate([first, kinds, last]), xp.concatenate([edges[:1], bounds, edges[-1:]]))
+    return Arcs(
+        xp.concatenate([first, kinds, last]), xp.concatenate([edges[:1], bounds, edges[-1:]])
+    )
 
 
 def lay_out(arcs: Arcs, path: Path, segments: int) -> Layout:

@@ -15,7 +15,7 @@ from pmp.flow import Flow
 
 _SHORTEST_STEP = 1e-3
 _KEEP_JACOBIAN = 0.03
-_ROUNDING = 1e3
+_ROUNDING = 1e-8
 
 
 class Root(NamedTuple):
@@ -45,7 +45,9 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
 
     def norm(change: Nodes, nodes: Nodes) -> Scalar:
         state, costate = jnp.split(jnp.abs(nodes[:, :-2]).max(axis=0), 2)
-        size = jnp.hstack([jnp.maximum(state, 1.0), jnp.full_like(costate, costate.max() + 1e-12), 1.0, 1.0])
+        size = jnp.hstack(
+            [jnp.maximum(state, 1.0), jnp.full_like(costate, costate.max() + 1e-12), 1.0, 1.0]
+        )
         return jnp.sqrt(jnp.mean((change / size[None, :]) ** 2))
 
     def advance(state: _State) -> _State:
@@ -57,7 +59,7 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
         before, after = norm(state.step, old.nodes), norm(rest, old.nodes)
         accepted = first | (after <= (1 - length / 4) * before + tolerance)
         # In an ill-conditioned problem rounding stops the corrections short of the tolerance.
-        stalled = (after <= _ROUNDING * tolerance) & (after > before / 2) & state.fresh
+        stalled = (after <= _ROUNDING) & (after > before / 2) & state.fresh
         converged = ~first & (length == 1) & ((after <= tolerance) | stalled)
         fast = ~first & (length == 1) & (after < _KEEP_JACOBIAN * before)
         # A failed step by an old Jacobian is taken back to its start, and factored there.
@@ -72,9 +74,13 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
         factors, step = jax.lax.cond(refresh, refactor, lambda: kept)
         moved = Root(trial, flows, converged, old.iterations + refresh)
         root = jax.tree.map(lambda a, b: jnp.where(accepted | converged, a, b), moved, old)
-        length = jnp.where(accepted | retreat, jnp.where(first, 1.0, jnp.minimum(4 * length, 1.0)), length / 2)
+        length = jnp.where(
+            accepted | retreat, jnp.where(first, 1.0, jnp.minimum(4 * length, 1.0)), length / 2
+        )
         passes = jnp.where(retreat, 0, state.passes + 1)
-        return _State(root, factors, step, length, jnp.where(accepted, refresh, state.fresh), passes)
+        return _State(
+            root, factors, step, length, jnp.where(accepted, refresh, state.fresh), passes
+        )
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         going = ~state.root.converged & (state.length > _SHORTEST_STEP)
@@ -83,5 +89,7 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
     no, zero, phases = jnp.zeros((), bool), jnp.zeros((), int), jnp.zeros((segments, width - 2))
     flows = Flow(phases, phases, jnp.zeros((segments, SMOOTH_NODES, width - 2)))
     blank = staircase.blank(segments, width)
-    start = _State(Root(nodes, flows, no, zero), blank, jnp.zeros_like(nodes), jnp.ones(()), no, zero)
+    start = _State(
+        Root(nodes, flows, no, zero), blank, jnp.zeros_like(nodes), jnp.ones(()), no, zero
+    )
     return jax.lax.while_loop(unfinished, advance, start).root

@@ -49,7 +49,13 @@ def without(arcs: Arcs, index: int) -> Arcs:
         length = abs(bounds[index + 1] - bounds[index])
         bounds[1 if index == 0 else -2] = bounds[0] + length if index == 0 else bounds[-1] - length
         return Arcs(kinds, bounds)
-    meeting = bounds[0] if index == 0 else bounds[-1] if index == last else bounds[index : index + 2].mean()
+    meeting = (
+        bounds[0]
+        if index == 0
+        else bounds[-1]
+        if index == last
+        else bounds[index : index + 2].mean()
+    )
     bounds[index : index + 2] = meeting
     return Arcs(kinds, bounds)
 
@@ -110,7 +116,13 @@ def _patches(extremal: Extremal, boldness: float) -> Iterator[tuple[float, Patch
             if -bound * switching[worst] > LIMITS["wrong_sign"]:
                 fits = legendre[worst] > 0 and 0 < singular[worst] < 1
                 length = boldness * (end - start) * (0.5 if fits or any(pinned) else 0.1)
-                centre = start + length / 2 if pinned[0] else end - length / 2 if pinned[1] else (start + end) / 2
+                centre = (
+                    start + length / 2
+                    if pinned[0]
+                    else end - length / 2
+                    if pinned[1]
+                    else (start + end) / 2
+                )
                 kind = SINGULAR if fits else -bound
                 yield abs(switching[worst]), (kind, centre - length / 2, centre + length / 2)
 
@@ -118,7 +130,10 @@ def _patches(extremal: Extremal, boldness: float) -> Iterator[tuple[float, Patch
     for end in (0, -1):
         if kinds[end] == SINGULAR and abs(switching[end]) > LIMITS["singular_switching"]:
             length = 0.1 * boldness * np.diff(edges)[end]
-            yield abs(switching[end]), (np.sign(switching[end]), times[end] - length, times[end] + length)
+            yield (
+                abs(switching[end]),
+                (np.sign(switching[end]), times[end] - length, times[end] + length),
+            )
 
 
 def _stretches(

@@ -22,7 +22,9 @@ _SINGULAR_CELLS = 8
 def structural_objection(problem: Problem) -> str | None:
     """The reasons that need no numbers, so that they hold under a trace too."""
     if np.size(problem.lower) != 1:
-        return f"Shooting does not apply: it takes one control, and this has {np.size(problem.lower)}."
+        return (
+            f"Shooting does not apply: it takes one control, and this has {np.size(problem.lower)}."
+        )
     if problem.system.singular_order != 1:
         return (
             "Shooting does not apply: this system's singular arcs are of a higher order than "

@@ -1,5 +1,7 @@
 """From a guess to an extremal: shoot, repair the arcs, refine the segments, and shoot again."""
 
+import os
+
 import numpy as np
 from jaxtyping import Float
 
@@ -12,7 +14,7 @@ from ocp.status import Reason
 from pmp.extremal import LIMITS, Extremal, shoot
 from pmp.layout import Arcs, Path, lay_out
 from pmp.repair import arcs_found, repairs, simplifications, tidy
-import os
+
 DEBUG = os.environ.get("DEBUG")
 
 # The radians of the fastest motion that a segment spans, before its error is known.
@@ -41,7 +43,22 @@ def pursue(
             continue
         tried.append(arcs.kinds)
         extremal = shoot(problem, lay_out(arcs, path, size))
-        if DEBUG: print("   ", "".join("-S+"[k+1] for k in arcs.kinds)[:60], size, extremal.code, np.diff(arcs.bounds)[:12].round(5), "->", np.diff(arcs_found(extremal).bounds)[:12].round(5), {k[:10]: float(f"{v:.1e}") for k, v in extremal.evidence.items() if abs(v) > LIMITS.get(k, 1)}, extremal.numbers.cost)
+        if DEBUG:
+            print(
+                "   ",
+                "".join("-S+"[k + 1] for k in arcs.kinds)[:60],
+                size,
+                extremal.code,
+                np.diff(arcs.bounds)[:12].round(5),
+                "->",
+                np.diff(arcs_found(extremal).bounds)[:12].round(5),
+                {
+                    k[:10]: float(f"{v:.1e}")
+                    for k, v in extremal.evidence.items()
+                    if abs(v) > LIMITS.get(k, 1)
+                },
+                extremal.numbers.cost,
+            )
         if extremal.code in (Reason.solved, Reason.invalid):
             return extremal
         if best is None or extremal.converged:
@@ -74,14 +91,22 @@ def _path_found(extremal: Extremal, scales: Scales) -> Path:
     times = edges[:-1, None] + lengths[:, None] * piece_nodes(SMOOTH_NODES)[:-1]
     phases = np.vstack([*samples.phases[:, :-1], samples.phases[-1, -1]])
     states, costates = np.split(phases, 2, axis=1)
-    density = np.repeat(_density(samples.errors, lengths, scales.rates[extremal.kinds + 1]), SMOOTH_NODES - 1)
-    return Path(np.append(times, edges[-1]), states * scales.state, costates / scales.state, density)
+    density = np.repeat(
+        _density(samples.errors, lengths, scales.rates[extremal.kinds + 1]), SMOOTH_NODES - 1
+    )
+    return Path(
+        np.append(times, edges[-1]), states * scales.state, costates / scales.state, density
+    )
 
 
 def _density(
-    errors: Float[Array, " segments"], lengths: Float[Array, " segments"], rates: Float[Array, " segments"]
+    errors: Float[Array, " segments"],
+    lengths: Float[Array, " segments"],
+    rates: Float[Array, " segments"],
 ) -> Float[Array, " segments"]:
     """Segments per unit of time that make the errors equal, and their sum a third of the limit."""
     roots = np.maximum(errors, 1e-16) ** (1 / _ERROR_ORDER)
     factor = (3 * roots.sum() / LIMITS["integration_error"]) ** (1 / (_ERROR_ORDER - 1))
-    return np.maximum(np.where(errors > 1e-14, factor * roots / lengths, 0.0), rates / _SEGMENT_PHASE / 2)
+    return np.maximum(
+        np.where(errors > 1e-14, factor * roots / lengths, 0.0), rates / _SEGMENT_PHASE / 2
+    )

@@ -1,24 +1,29 @@
 """Indirect multiple shooting on Pontryagin's states and costates."""
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import numpy as np
 
 from ocp.arrays import is_traced
 from ocp.differentiation import Numbers
+from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.scales import SIZES, scales_of, size_for
 from ocp.solution import Solution
-from ocp.solver import Solver, check_count, ranked
+from ocp.solver import Solver, check_count, many_starts
 from ocp.status import Status
 from ocp.system import Scalar
 from pmp import extremal
 from pmp.layout import arcs_of, lay_out, layout_of
-from pmp.scope import objection
+from pmp.scope import objection, structural_objection
 from pmp.search import path_of, pursue
+from pmp.smoothing import USABLE, as_guess, sketch
 
 _TRACED_SEGMENTS = 128
+# Segments a radian under the smoothed law, which is faster than the arcs that it stands for.
+_SKETCH_DENSITY = 3
 
 
 class Shooting(Solver):
@@ -38,7 +43,29 @@ class Shooting(Solver):
         check_count("segments", self.segments, 4, SIZES[-1])
 
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
-        return [self._from_guess(problem, guess)]
+        traced = is_traced(problem, guess)
+        if traced and (reason := structural_objection(problem)):
+            raise InputError(reason)
+        if guess is not None:
+            return [self._from_guess(problem, guess)]
+        if traced:
+            fractions = np.linspace(0, 1, (self.segments or _TRACED_SEGMENTS) + 1)
+            return [
+                self._from_guess(
+                    problem, as_guess(problem, sketch(problem, fractions, np.asarray(0)))
+                )
+            ]
+        return many_starts(partial(self._alone, problem), [], problem)
+
+    def _alone(self, problem: Problem, start: int) -> Solution:
+        segments = size_for(max(_TRACED_SEGMENTS, _SKETCH_DENSITY * scales_of(problem).phase))
+        rough = sketch(problem, np.linspace(0, 1, segments + 1), np.asarray(start))
+        guess = as_guess(problem, rough)
+        if not rough.unrest < USABLE:
+            return guess
+        if reason := objection(problem, guess):
+            raise InputError(reason)
+        return self._from_guess(problem, guess)
 
     def objection(self, problem: Problem, guess: Solution | None) -> str | None:
         return objection(problem, guess)
@@ -55,12 +82,24 @@ class Shooting(Solver):
         scales = scales_of(guess.problem)
         arcs, path = arcs_of(guess), path_of(guess, scales)
         if not traced:
-            return _solution(problem, pursue(problem, scales_of(problem), arcs, path, self.segments))
-        needed = _TRACED_SEGMENTS if is_traced(arcs, path) else size_for(1.5 * path.need[-1] + len(arcs.kinds))
-        return _solution(problem, extremal.shoot(problem, lay_out(arcs, path, self.segments or needed)))
+            return _solution(
+                problem, pursue(problem, scales_of(problem), arcs, path, self.segments)
+            )
+        needed = (
+            _TRACED_SEGMENTS
+            if is_traced(arcs, path)
+            else size_for(1.5 * path.need[-1] + len(arcs.kinds))
+        )
+        return _solution(
+            problem, extremal.shoot(problem, lay_out(arcs, path, self.segments or needed))
+        )
 
 
 def _solution(problem: Problem, found: extremal.Extremal) -> Solution:
     return Solution(
-        problem, Status(found.code), kinds=found.kinds, evidence=found.evidence, **found.numbers._asdict()
+        problem,
+        Status(found.code),
+        kinds=found.kinds,
+        evidence=found.evidence,
+        **found.numbers._asdict(),
     )

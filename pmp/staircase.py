@@ -42,7 +42,9 @@ class Factors(NamedTuple):
 def blank(segments: int, width: int) -> Factors:
     """Zeros of the right shapes, with half of the boundary conditions at each end."""
     rows = width + width // 2
-    return Factors(*map(jnp.zeros, [(segments, rows, rows), (segments, width, width), (width, width)]))
+    return Factors(
+        *map(jnp.zeros, [(segments, rows, rows), (segments, width, width), (width, width)])
+    )
 
 
 def factor(matrix: Staircase) -> Factors:
@@ -98,4 +100,6 @@ def solve(factors: Factors, rows: Rows) -> Float[Array, "segments+1 width"]:
 
     carried, own = jax.lax.scan(down, rows.first, (factors.mix, rows.across))
     end = jnp.sum(factors.closing * jnp.concatenate([carried, rows.last])[None, :], axis=1)
-    return jnp.concatenate([jax.lax.scan(up, end, (factors.coupling, own), reverse=True)[1], end[None]])
+    return jnp.concatenate(
+        [jax.lax.scan(up, end, (factors.coupling, own), reverse=True)[1], end[None]]
+    )

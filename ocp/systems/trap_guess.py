@@ -18,7 +18,7 @@ def trap_guess(problem: Problem, fractions: Float[Array, " nodes"], start: Int[A
     duration = problem.duration
     if duration is None:
         duration = _rough_minimal_time(k_i, k_f, problem.lower, problem.upper)
-        duration = duration * 2.0 ** (2 * stretch - 1)
+        duration = 0.8 * duration * 2.0 ** (2 * stretch - 1)
 
     def slow(fraction: Array) -> Array:
         """Even steps in asinh(1/√k) + 1/√k, which has both limits of the dissipation length."""

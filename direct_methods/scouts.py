@@ -1,0 +1,156 @@
+"""A cheap global search for the least time, over the switching times of bang-bang controls.
+
+With wide bounds the best protocol can sit in a basin that one smooth start in a hundred finds.
+A few switching times are so much cheaper than a mesh that hundreds of starts cost as much as
+a few solves. The best of them become guesses for the interior-point method.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ocp.arrays import Array, product
+from ocp.compilation import compiled
+from ocp.problem import Problem
+from ocp.protocol import Protocol
+from ocp.scales import Scales
+from ocp.solution import LOWER, UPPER, Solution
+from ocp.status import Reason, Status
+from ocp.system import Scalar, State
+
+_KINDS = np.array([UPPER, LOWER] * 8)  # Any of these arcs may vanish.
+_SCOUTS, _KEPT = 512, 5
+# The weight on the squared miss rises through these values, one an iteration.
+_STIFFNESS = np.geomspace(3, 3e3, 120)
+_ARRIVED = 5e-3
+_SAME_DURATION = 2e-3
+_PIECES_PER_ARC = 32
+
+
+class _Descent(NamedTuple):
+    lengths: Float[Array, " arcs"]
+    gap: State
+    jacobian: Float[Array, "state arcs"]
+    multiplier: State
+
+
+def applies(problem: Problem) -> bool:
+    """A whole arc is one step, so the step must be exact."""
+    return problem.least_time and problem.system.exact_step and np.ndim(problem.lower) == 0
+
+
+def scout(problem: Problem, scales: Scales) -> list[Solution]:
+    """Rough bang-bang solutions, the shortest first."""
+    rng, arcs = np.random.default_rng(0), np.arange(len(_KINDS))
+    # Each arc lasts up to five radians, and one takes up what is left of a plausible duration.
+    reach = 1 / np.maximum(scales.rates[_KINDS + 1], 0.7 * scales.rates[1])
+    lengths = rng.uniform(0, 1, (_SCOUTS, len(arcs))) * rng.uniform(1, 5, (_SCOUTS, 1)) * reach
+    first, past = rng.integers(0, 2, _SCOUTS), rng.integers(3, len(arcs) + 1, _SCOUTS)
+    lengths *= (arcs >= first[:, None]) & (arcs < past[:, None])
+    rest = scales.duration * 2 ** rng.uniform(-1, 1, _SCOUTS) - lengths.sum(axis=1)
+    lengths[np.arange(_SCOUTS), rng.integers(first, past)] += np.maximum(rest, 0)
+
+    ends = _descend(problem, lengths.T, reach)
+    durations = np.where(np.abs(ends.gap).max(axis=0) < _ARRIVED, ends.lengths.sum(axis=0), np.inf)
+    kept: list[int] = []
+    for index in np.argsort(durations):
+        if len(kept) == _KEPT or not 0 < durations[index] < np.inf:
+            break
+        if not kept or durations[index] > durations[kept[-1]] * (1 + _SAME_DURATION):
+            kept.append(index)
+    return [_as_guess(problem, ends.lengths[:, i], ends.multiplier[:, i]) for i in kept]
+
+
+def _controls(problem: Problem) -> Float[Array, " arcs"]:
+    return jnp.where(_KINDS == UPPER, problem.upper, problem.lower)
+
+
+def _follow(problem: Problem, controls: Array, lengths: Array, nudges: Array) -> Array:
+    """The state after each piece. The derivative by a nudge is a costate."""
+
+    def piece(state: State, held: tuple[Scalar, Scalar, State]) -> tuple[State, State]:
+        control, length, nudge = held
+        return (problem.step(state + nudge, control, length)[0],) * 2
+
+    return jax.lax.scan(piece, problem.initial, (controls, lengths, nudges))[1]
+
+
+@compiled
+def _descend(
+    problem: Problem, lengths: Float[Array, "arcs scouts"], reach: Float[Array, " arcs"]
+) -> _Descent:
+    """Levenberg–Marquardt on the duration plus a weighted squared miss, for every scout."""
+    scale = problem.system.state_scale(problem)
+    still = jnp.zeros((len(_KINDS), len(scale)))
+
+    def gap_of(lengths: Float[Array, " arcs"]) -> tuple[State, State]:
+        final = _follow(problem, _controls(problem), lengths, still)[-1]
+        return (jnp.where(jnp.array(problem.fixed), (final - problem.target) / scale, 0.0),) * 2
+
+    def one(first: Float[Array, " arcs"]) -> _Descent:
+        unit = first.sum()
+
+        def iterate(carry: tuple[_Descent, Array, Scalar], stiffness: Scalar) -> tuple[tuple, None]:
+            old, trial, radius = carry
+            jacobian, gap = jax.jacrev(gap_of, has_aux=True)(trial)
+            gain = (old.lengths - trial).sum() / unit + stiffness * (old.gap**2 - gap**2).sum() / 2
+            new = _Descent(trial, gap, jacobian, old.multiplier)
+            now = jax.tree.map(lambda a, b: jnp.where(gain > 0, a, b), new, old)
+            radius = radius * jnp.where(gain > 0, 2.0, 0.25)
+            # Short arcs move in proportion to their length, so that they can reach zero gently.
+            metric = (
+                radius * unit * jnp.minimum(now.lengths + 0.01 * reach, reach + 0.1 * now.lengths)
+            )
+            weighted = now.jacobian * metric[None, :]
+            normal = product(weighted, now.jacobian.T) + jnp.eye(len(gap)) / stiffness
+            pull = _solve(normal, now.gap - weighted.sum(axis=1) / unit)
+            step = -metric / unit - (weighted * pull[:, None]).sum(axis=0)
+            trial = jnp.maximum(now.lengths + step, 0.0)
+            return (now._replace(multiplier=pull * unit / scale), trial, radius), None
+
+        far = _Descent(first, jnp.full_like(scale, 1e30), still.T, still[0])
+        return jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(lengths)
+
+
+def _solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Gauss–Jordan elimination of a positive definite system, which vectorises over scouts."""
+    rows = jnp.column_stack([matrix, vector])
+    for i in range(len(vector)):
+        row = rows[i, None] / rows[i, i]
+        rows = jnp.where(
+            (jnp.arange(len(vector)) == i)[:, None], row, rows - rows[:, i, None] * row
+        )
+    return rows[:, -1]
+
+
+def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: State) -> Solution:
+    pieces = np.repeat(lengths / _PIECES_PER_ARC, _PIECES_PER_ARC)
+    controls, states, costates = _sample(problem, pieces, multiplier)
+    edges = np.append(0.0, np.cumsum(pieces))
+    return Solution(
+        problem=problem,
+        status=Status(Reason.no_convergence),
+        cost=edges[-1],
+        protocol=Protocol(edges, controls[:, None]),
+        states=np.vstack([problem.initial, states]),
+        costates=np.vstack([costates, -multiplier]),
+        kinds=np.repeat(_KINDS, _PIECES_PER_ARC),
+        junctions=edges[1:-1],
+        hamiltonian=np.zeros(()),
+        evidence={},
+    )
+
+
+@compiled
+def _sample(
+    problem: Problem, pieces: Float[Array, " pieces"], multiplier: State
+) -> tuple[Float[Array, " pieces"], Float[Array, "pieces state"], Float[Array, "pieces state"]]:
+    controls = jnp.repeat(_controls(problem), _PIECES_PER_ARC)
+    still = jnp.zeros((len(pieces), len(multiplier)))
+    states, back = jax.vjp(lambda nudges: _follow(problem, controls, pieces, nudges), still)
+    return controls, states, back(still.at[-1].set(-multiplier))[0]
