@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from direct_methods.rollout import rollout
 from ocp.arrays import Array, product
 from ocp.compilation import compiled
 from ocp.problem import Problem
@@ -68,16 +69,6 @@ def _controls(problem: Problem) -> Float[Array, " arcs"]:
     return jnp.where(_KINDS == UPPER, problem.upper, problem.lower)
 
 
-def _follow(problem: Problem, controls: Array, lengths: Array, nudges: Array) -> Array:
-    """The state after each piece. The derivative by a nudge is a costate."""
-
-    def piece(state: State, held: tuple[Scalar, Scalar, State]) -> tuple[State, State]:
-        control, length, nudge = held
-        return (problem.step(state + nudge, control, length)[0],) * 2
-
-    return jax.lax.scan(piece, problem.initial, (controls, lengths, nudges))[1]
-
-
 @compiled
 def _descend(
     problem: Problem, lengths: Float[Array, "arcs scouts"], reach: Float[Array, " arcs"]
@@ -87,7 +78,7 @@ def _descend(
     still = jnp.zeros((len(_KINDS), len(scale)))
 
     def gap_of(lengths: Float[Array, " arcs"]) -> tuple[State, State]:
-        final = _follow(problem, _controls(problem), lengths, still)[-1]
+        final = rollout(problem, _controls(problem), lengths)[0][-1]
         return (jnp.where(jnp.array(problem.fixed), (final - problem.target) / scale, 0.0),) * 2
 
     def one(first: Float[Array, " arcs"]) -> _Descent:
@@ -152,5 +143,5 @@ def _sample(
 ) -> tuple[Float[Array, " pieces"], Float[Array, "pieces state"], Float[Array, "pieces state"]]:
     controls = jnp.repeat(_controls(problem), _PIECES_PER_ARC)
     still = jnp.zeros((len(pieces), len(multiplier)))
-    states, back = jax.vjp(lambda nudges: _follow(problem, controls, pieces, nudges), still)
+    states, back = jax.vjp(lambda nudges: rollout(problem, controls, pieces, nudges)[0], still)
     return controls, states, back(still.at[-1].set(-multiplier))[0]

@@ -4,14 +4,16 @@ Importing this package turns on float64 in JAX for the whole process.
 """
 
 from ocp.cache import enable_cache
+from ocp.certificate import Certificate, CertificateError, certify, verify_certificate
 from ocp.comparison import Assessment, assess, comparison_protocol
 from ocp.cross_check import cross_check
+from ocp.custom import control_problem
 from ocp.errors import InputError, SolveError
 from ocp.gradient_check import check_gradients
 from ocp.integration import Trajectory, integrate
 from ocp.laboratory import Laboratory
 from ocp.plot import plot
-from ocp.problem import Problem, control_problem
+from ocp.problem import Problem
 from ocp.problem_file import read_problem
 from ocp.protocol import Protocol
 from ocp.report import Report
@@ -32,6 +34,8 @@ from ocp.transition import Transition, minimal_time, minimal_work
 
 __all__ = [
     "Assessment",
+    "Certificate",
+    "CertificateError",
     "Guess",
     "InputError",
     "Laboratory",
@@ -51,6 +55,7 @@ __all__ = [
     "Transition",
     "Trap",
     "assess",
+    "certify",
     "check_gradients",
     "comparison_protocol",
     "control_problem",
@@ -66,4 +71,5 @@ __all__ = [
     "solve",
     "sweep",
     "thermodynamics",
+    "verify_certificate",
 ]

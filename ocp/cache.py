@@ -49,7 +49,10 @@ def enable_cache(directory: str | Path | None = None) -> None:
 
 def is_own(kind: type) -> bool:
     """Whether a type's behaviour is fixed by the source that the cache's keys cover."""
-    return kind.__module__.partition(".")[0] in (*_PACKAGES, "builtins") and kind.__name__ != "function"
+    return (
+        kind.__module__.partition(".")[0] in (*_PACKAGES, "builtins")
+        and kind.__name__ != "function"
+    )
 
 
 def path_for(description: str) -> Path | None:
@@ -66,15 +69,22 @@ def read(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
         stored = path.read_bytes()
         digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(body).digest() == digest:
+            code, inputs, outputs = pickle.loads(body)
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(body), backend=device.client, execution_devices=[device]
+                code,
+                inputs,
+                jax.tree.structure(outputs),
+                backend=device.client,
+                execution_devices=[device],
             )
     return None
 
 
 def write(path: Path, program: jax.stages.Compiled) -> None:
     with suppress(Exception):
-        body = pickle.dumps(serialize_executable.serialize(program))
+        code, inputs, outputs = serialize_executable.serialize(program)
+        # The structure of an Equinox module does not survive pickling, but an instance does.
+        body = pickle.dumps((code, inputs, outputs.unflatten(range(outputs.num_leaves))))
         path.parent.mkdir(exist_ok=True)
         with atomic.replacing(path) as scratch:
             scratch.write_bytes(hashlib.sha256(body).digest() + body)

@@ -41,7 +41,7 @@ class Solver(eqx.Module):
 
     def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
         """The derivative at 0 of the solution of `nearby(distance)`."""
-        raise NotImplementedError(f"Solutions by {type(self).__name__} have no derivatives.")
+        raise InputError(f"{type(self).__name__} has no derivatives. Use InteriorPoint or Shooting.")
 
 
 def ranked(solutions: Iterable[Solution]) -> list[Solution]:
