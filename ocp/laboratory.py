@@ -49,9 +49,15 @@ class Laboratory:
         for an inverted trap."""
         number, unit = units.one_of(value, ("Hz", "1/s", "N/m"), field)
         if unit == "N/m":
-            return number / self.mass / self.damping / self.damping
-        ratio = number * (2 * math.pi if unit == "Hz" else 1.0) / self.damping
-        return ratio * abs(ratio)
+            k = number / self.mass / self.damping / self.damping
+        else:
+            ratio = number * (2 * math.pi if unit == "Hz" else 1.0) / self.damping
+            k = ratio * abs(ratio)
+        if not math.isfinite(k):
+            raise InputError(
+                f"{field} is too large beside a damping of {self.damping:g} per second."
+            )
+        return k
 
     def s(self, value: Quantity, field: str = "duration") -> float:
         """The scaled time."""
@@ -91,6 +97,6 @@ def gas_damping(radius: float, mass: float, pressure: float, temperature: float)
     """
     energy, section = BOLTZMANN * temperature, math.pi * _AIR_DIAMETER**2
     viscosity = math.sqrt(_AIR_MOLECULE * energy / math.pi) / section
-    knudsen = energy / (math.sqrt(2) * section * pressure) / radius
+    knudsen = energy / (math.sqrt(2) * section) / pressure / radius
     correction = 1 + 0.31 * knudsen / (0.785 + 1.152 * knudsen + knudsen * knudsen)
     return 6 * math.pi * viscosity * radius / mass * 0.619 / (0.619 + knudsen) * correction

@@ -1,5 +1,6 @@
 """`ocp sweep`: every case of a CSV file."""
 
+import logging
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -67,6 +68,8 @@ def sweep(
             raise ocp.InputError(f"The results would replace {cases}. Choose another --out.")
         if fast and intervals is None:
             intervals = _FAST_INTERVALS
+        # Dask logs a traceback for a lost scheduler, which the sweep reports in words.
+        logging.getLogger("distributed.client").disabled = True
         ocp.enable_cache()
         with common.Progress("Solving") as progress:
             results = ocp.sweep(

@@ -12,6 +12,7 @@ from ocp.transition import Transition
 Points = Float[Array, "problems features"]
 
 
+@np.errstate(all="ignore")  # Absurd numbers fail in their own row.
 def coordinates(problems: Problem, count: int) -> Points:
     """A point for each stacked problem, such that close points have similar solutions."""
     columns = []

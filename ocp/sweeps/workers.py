@@ -11,9 +11,10 @@ import jax
 
 from ocp import devices
 from ocp.cache import enable_cache
-from ocp.errors import InputError
+from ocp.errors import InputError, SolveError
 from ocp.sweeps.tasks import Method, Outcome, Task, run
 
+_LOST = "The scheduler was lost. Run the sweep again to resume it."
 _CONNECT_SECONDS = 10
 # Tasks in flight for each thread: enough to keep it busy, and few enough to bound the memory.
 _QUEUED = 3
@@ -39,7 +40,7 @@ class Workers(NamedTuple):
                     return
                 for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
                     if future.cancelled():
-                        raise ConnectionError("The scheduler was lost. Run again to resume.")
+                        raise SolveError(_LOST)
                     yield running.pop(future), future
         finally:
             for future in running:
@@ -78,7 +79,7 @@ def cluster(address: str) -> Iterator[Workers]:
         try:
             count = sum(client.nthreads().values())
         except (OSError, RuntimeError, AttributeError) as error:
-            raise ConnectionError("The scheduler was lost. Run again to resume.") from error
+            raise SolveError(_LOST) from error
         if not count:
             logging.getLogger("ocp").warning("Waiting for a worker to join %s.", address)
         return max(count, 1)

@@ -1,10 +1,12 @@
 import csv
 import json
+import socket
 
 import pytest
 from typer.testing import CliRunner
 
 import ocp
+from ocp.sweeps import workers
 from ocp_cli.main import app
 
 CASES = """Scan;;;;;
@@ -70,4 +72,15 @@ def test_the_fast_route_says_that_it_is_not_checked(sweep, tmp_path):
 def test_bad_input_exits_2_and_writes_nothing(sweep, tmp_path, text, flags, complaint):
     result = sweep(text, *flags)
     assert result.exit_code == 2 and complaint in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_scheduler_that_does_not_answer_is_named(sweep, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        result = sweep(CASES, "--scheduler", address)
+    assert result.exit_code == 2 and address in result.stderr
     assert not (tmp_path / "out").exists()
