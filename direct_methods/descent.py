@@ -14,7 +14,7 @@ from direct_methods.readout import read_out, resample
 from direct_methods.rollout import rollout
 from direct_methods.run import Run
 from direct_methods.shapes import Steps
-from direct_methods.transcription import Transcription
+from direct_methods.transcription import Point, Transcription
 from ocp.arrays import Array
 from ocp.compilation import compiled
 from ocp.errors import InputError
@@ -29,8 +29,9 @@ if TYPE_CHECKING:
     import optax
 
 # The target's multiplier is updated this often, and its penalty weighs this many `stakes`.
-_STEPS_PER_ROUND = 100
+_STEPS_PER_ROUND = 50
 _PENALTY = 30.0
+_RATE = 0.02  # Adam's first rate for levels. A network's weights take a quarter of it.
 
 
 class TrainedSolution(Solution):
@@ -87,6 +88,60 @@ class _Parameters(NamedTuple):
     log_duration: Scalar
 
 
+class _Outcome(NamedTuple):
+    states: Float[Array, "nodes state"]
+    gap: State
+    extra_loss: Scalar
+
+
+class _Objective(eqx.Module):
+    """The augmented Lagrangian. `form` is the protocol module without its weights."""
+
+    mesh: Transcription
+    form: Any
+    extra_loss: Callable[[Trajectory], Scalar] | None
+
+    def project(self, parameters: _Parameters) -> _Parameters:
+        model = eqx.combine(parameters.weights, self.form)
+        model = model.project() if hasattr(model, "project") else model
+        return parameters._replace(weights=eqx.filter(model, eqx.is_inexact_array))
+
+    def levels(self, parameters: _Parameters) -> Float[Array, "cells control"]:
+        model, fractions = eqx.combine(parameters.weights, self.form), self.mesh.fractions
+        levels = jax.vmap(model)((fractions[1:] + fractions[:-1]) / 2).reshape(
+            len(fractions) - 1, -1
+        )
+        if levels.shape[1] != jnp.size(self.mesh.problem.lower):
+            raise InputError(f"protocol must give one level a control, got {levels.shape[1]}.")
+        # Unlike `clip`, this keeps the whole gradient of a level that lies on a bound.
+        return jnp.where(levels > 1, 1.0, jnp.where(levels < 0, 0.0, levels))
+
+    def __call__(
+        self,
+        parameters: _Parameters,
+        multiplier: State,
+        penalty: Scalar | float,
+        nudges: tuple[Array, Array] | None = None,
+    ) -> tuple[Scalar, _Outcome]:
+        """`nudges`, to the levels and the states, are there to be differentiated at zero."""
+        mesh, problem = self.mesh, self.mesh.problem
+        to_levels, to_states = nudges or (0.0, None)
+        times = mesh.fractions * mesh.duration(parameters.log_duration)
+        controls = jax.vmap(mesh.control)(self.levels(parameters) + to_levels)
+        ends, costs = rollout(problem, controls, jnp.diff(times), to_states)
+        states, held = (
+            jnp.vstack([problem.initial, ends]),
+            jnp.concatenate([controls, controls[-1:]]),
+        )
+        trajectory = Trajectory(times, states, held, jnp.append(0.0, jnp.cumsum(costs)))
+        extra = self.extra_loss(trajectory) if self.extra_loss else jnp.zeros(())
+        gap = mesh.gap(ends[-1] / mesh.scale)
+        pull = jnp.sum(gap * (multiplier + penalty * gap / 2))
+        return costs.sum() + problem.terminal_cost(ends[-1]) + extra + pull, _Outcome(
+            states, gap, extra
+        )
+
+
 @compiled
 def _train(
     solver: Optax, problem: Problem, fractions: Float[Array, " nodes"], warm: Guess | None
@@ -97,106 +152,74 @@ def _train(
     own = problem.system.guess(problem, fractions, jnp.zeros((), int))
     start = mesh.point(own if warm is None else warm)
     weights, form = eqx.partition(solver.protocol or Steps(start.levels), eqx.is_inexact_array)
-    still = jnp.zeros_like(start.multipliers)
-
-    def project(parameters: _Parameters) -> _Parameters:
-        model = eqx.combine(parameters.weights, form)
-        model = model.project() if hasattr(model, "project") else model
-        return parameters._replace(weights=eqx.filter(model, eqx.is_inexact_array))
-
-    def levels_of(parameters: _Parameters) -> Float[Array, "cells control"]:
-        model = eqx.combine(parameters.weights, form)
-        levels = jax.vmap(model)((fractions[1:] + fractions[:-1]) / 2).reshape(start.levels.shape)
-        # Unlike `clip`, this keeps the whole gradient of a level that lies on a bound.
-        return jnp.where(levels > 1, 1.0, jnp.where(levels < 0, 0.0, levels))
-
-    def follow(
-        levels: Array, log_duration: Scalar, nudges: Array = still
-    ) -> tuple[Scalar, Scalar, Array]:
-        times = fractions * mesh.duration(log_duration)
-        controls = jax.vmap(mesh.control)(levels)
-        ends, costs = rollout(problem, controls, jnp.diff(times), nudges)
-        states = jnp.vstack([problem.initial, ends])
-        held = jnp.concatenate([controls, controls[-1:]])
-        trajectory = Trajectory(times, states, held, jnp.append(0.0, jnp.cumsum(costs)))
-        extra = solver.extra_loss(trajectory) if solver.extra_loss else jnp.zeros(())
-        return costs.sum() + problem.terminal_cost(ends[-1]) + extra, extra, states
-
-    def augmented(multiplier: State, penalty: Scalar, *point: Array) -> Scalar:
-        loss, _, states = follow(*point)
-        gap = mesh.gap(states[-1] / mesh.scale)
-        return loss + jnp.sum(gap * (multiplier + penalty * gap / 2))
-
-    def objective(parameters: _Parameters, multiplier: State, penalty: Scalar) -> Scalar:
-        return augmented(multiplier, penalty, levels_of(parameters), parameters.log_duration)
-
-    rate = optax.cosine_decay_schedule(0.02 if solver.protocol is None else 0.005, solver.steps)
+    objective = _Objective(mesh, form, solver.extra_loss)
+    rate = optax.cosine_decay_schedule(
+        _RATE if hasattr(form, "project") else _RATE / 4, solver.steps
+    )
     optimiser = optax.with_extra_args_support(solver.optimiser or optax.adam(rate))
     penalty = _PENALTY * jnp.maximum(own.stakes, 0.01)
 
-    def one_round(carry: tuple[_Parameters, Any, State], _: None) -> tuple[tuple, None]:
+    def step(count: Array, carry: tuple[_Parameters, Any, State]) -> tuple[_Parameters, Any, State]:
         parameters, state, multiplier = carry
+        (value, outcome), grad = jax.value_and_grad(objective, has_aux=True)(
+            parameters, multiplier, penalty
+        )
+        updates, state = optimiser.update(
+            grad,
+            state,
+            parameters,
+            value=value,
+            grad=grad,
+            value_fn=lambda p: objective(p, multiplier, penalty)[0],
+        )
+        multiplier += ((count + 1) % _STEPS_PER_ROUND == 0) * penalty * outcome.gap
+        return objective.project(optax.apply_updates(parameters, updates)), state, multiplier
 
-        def loss(parameters: _Parameters) -> Scalar:
-            return objective(parameters, multiplier, penalty)
-
-        def step(_: int, inner: tuple[_Parameters, Any]) -> tuple[_Parameters, Any]:
-            value, grad = jax.value_and_grad(loss)(inner[0])
-            updates, state = optimiser.update(
-                grad, inner[1], inner[0], value=value, grad=grad, value_fn=loss
-            )
-            return project(optax.apply_updates(inner[0], updates)), state
-
-        count = min(_STEPS_PER_ROUND, solver.steps)
-        parameters, state = jax.lax.fori_loop(0, count, step, (parameters, state))
-        final = follow(levels_of(parameters), parameters.log_duration)[2][-1]
-        return (parameters, state, multiplier + penalty * mesh.gap(final / mesh.scale)), None
-
-    first = project(_Parameters(weights, start.log_duration))
-    rounds = max(1, solver.steps // _STEPS_PER_ROUND)
-    carry = (
-        first,
-        optimiser.init(first),
-        jnp.where(jnp.array(problem.fixed), mesh.target_multiplier(start), 0.0),
+    first = objective.project(_Parameters(weights, start.log_duration))
+    multiplier = jnp.where(jnp.array(problem.fixed), mesh.target_multiplier(start), 0.0)
+    last, _, multiplier = jax.lax.fori_loop(
+        0, solver.steps, step, (first, optimiser.init(first), multiplier)
     )
-    (last, _, multiplier), _ = jax.lax.scan(one_round, carry, length=rounds)
+    return _assess(solver, objective, first, last, multiplier), last.weights
 
-    levels = levels_of(last)
-    _, extra, states = follow(levels, last.log_duration)
-    by_levels, by_states = jax.grad(augmented, (2, 4))(
-        multiplier, 0.0, levels, last.log_duration, still
+
+def _assess(
+    solver: Optax, objective: _Objective, first: _Parameters, last: _Parameters, multiplier: State
+) -> Run:
+    mesh, problem, levels = objective.mesh, objective.mesh.problem, objective.levels(last)
+    nudges = jnp.zeros_like(levels), jnp.zeros((len(levels), len(multiplier)))
+
+    # The cost's own gradient before and after sets the scale for the Lagrangian's.
+    points = jax.tree.map(
+        lambda *x: jnp.stack(x), (first, 0 * multiplier), (last, 0 * multiplier), (last, multiplier)
     )
-    at_end = multiplier + jax.grad(mesh.terminal_cost)(states[-1] / mesh.scale)
-    multipliers = jnp.vstack([by_states[1:] * mesh.scale[None, :], at_end])
-    point = start._replace(
-        states=states / mesh.scale[None, :],
-        levels=levels,
-        log_duration=last.log_duration,
-        multipliers=multipliers,
+    slopes = jax.lax.map(
+        lambda at: jax.grad(objective, (0, 3), has_aux=True)(*at, 0.0, nudges), points
     )
-    numbers, kinds = read_out(mesh, point)
+    (slope, (by_levels, by_states)), outcome = jax.tree.map(lambda x: x[-1], slopes)
+    size = jax.vmap(_norm)(slopes[0][0])[:2].max()
+    projected = objective.project(jax.tree.map(lambda x, g: x - g / size, last, slope))
 
-    def norm(tree: Any) -> Scalar:
-        return jnp.linalg.norm(ravel_pytree(tree)[0])
-
-    slope = jax.grad(objective)(last, multiplier, 0.0)
-    size = jnp.maximum(*(norm(jax.grad(objective)(p, 0 * multiplier, 0.0)) for p in (first, last)))
-    projected = project(jax.tree.map(lambda x, g: x - g / size, last, slope))
+    states = outcome.states / mesh.scale[None, :]
+    at_end = multiplier + jax.grad(mesh.terminal_cost)(states[-1])
+    point = Point(
+        states, levels, last.log_duration, jnp.vstack([by_states[1:] * mesh.scale[None, :], at_end])
+    )
     evidence = {
-        "residual": norm(jax.tree.map(jnp.subtract, last, projected)),
-        "optimality_gap": jnp.sum(
-            jnp.where(by_levels > 0, by_levels * levels, by_levels * (levels - 1))
-        ),
-        "miss": problem.miss(states[-1]),
+        "residual": _norm(jax.tree.map(jnp.subtract, last, projected)),
+        "optimality_gap": jnp.sum(by_levels * (levels - (by_levels < 0))),
+        "miss": problem.miss(outcome.states[-1]),
         "step_error": mesh.step_error(point),
-        "extra_loss": extra,
-        "iterations": jnp.asarray(rounds * min(_STEPS_PER_ROUND, solver.steps)),
+        "extra_loss": outcome.extra_loss,
+        "iterations": jnp.asarray(solver.steps),
     }
     converged = (evidence["miss"] <= solver.max_miss) & (
         evidence["residual"] <= solver.max_residual
     )
     failures = [~problem.is_valid(), ~converged, ~(evidence["step_error"] <= solver.max_miss)]
-    code = jnp.select(
-        failures, [int(r) for r in (Reason.invalid, Reason.no_convergence, Reason.inaccurate)], 0
-    )
-    return Run(numbers, kinds, code, evidence), last.weights
+    endings = [int(reason) for reason in (Reason.invalid, Reason.no_convergence, Reason.inaccurate)]
+    return Run(*read_out(mesh, point), jnp.select(failures, endings, 0), evidence)
+
+
+def _norm(tree: Any) -> Scalar:
+    return jnp.linalg.norm(ravel_pytree(tree)[0])

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
+from uuid import uuid4
 
 import jax
 import numpy as np
@@ -24,23 +25,34 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     Given concrete arguments it returns NumPy arrays, even while an outer function is traced.
     """
 
-    def flat(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> R:
-        leaves = [c if a is None else a for c, a in zip(constants, arrays, strict=True)]
-        return function(*jax.tree.unflatten(structure, leaves))  # type: ignore[call-arg]
+    def jitted(name: str) -> Any:
+        def flat(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> R:
+            leaves = [c if a is None else a for c, a in zip(constants, arrays, strict=True)]
+            return function(*jax.tree.unflatten(structure, leaves))  # type: ignore[call-arg]
 
-    flat.__name__ = function.__name__
-    traceable = jax.jit(flat, static_argnums=(0, 1))
+        flat.__name__ = name
+        return jax.jit(flat, static_argnums=(0, 1))
+
+    traceable = jitted(function.__name__)
     compiling = threading.Lock()
 
     @lru_cache(_PROGRAMS_KEPT)
-    def program(structure: Any, constants: tuple[Any, ...], shapes: tuple[Any, ...], device: Any) -> Any:
+    def program(
+        structure: Any, constants: tuple[Any, ...], shapes: tuple[Any, ...], device: Any
+    ) -> Any:
         name = f"{function.__module__}.{function.__qualname__}"
         own = _is_own(structure) and all(cache.is_own(type(c)) for c in constants)
-        path = cache.path_for(repr([name, _describe(structure), constants, shapes, device])) if own else None
+        path = (
+            cache.path_for(repr([name, _describe(structure), constants, shapes, device]))
+            if own
+            else None
+        )
         if path and (stored := cache.read(path, device)):
             return stored
         arrays = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
-        built = _compile(traceable.lower(structure, constants, arrays), device)
+        # A program that JAX's cache supplies is stored without its code. A new name avoids it.
+        source = jitted(f"{function.__name__}_{uuid4().hex}") if path else traceable
+        built = _compile(source.lower(structure, constants, arrays), device)
         if path:
             cache.write(path, built)
         return built
@@ -49,7 +61,9 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     def call(*arguments: Any) -> R:
         leaves, structure = jax.tree.flatten(arguments)
         arrays: list[Any] = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        constants = tuple(leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True))
+        constants = tuple(
+            leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True)
+        )
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
             return traceable(structure, constants, arrays)
         arrays = [None if a is None else np.asarray(a) for a in arrays]

@@ -19,7 +19,9 @@ DEBUG = os.environ.get("DEBUG")
 
 # The radians of the fastest motion that a segment spans, before its error is known.
 _SEGMENT_PHASE = 0.6
-_MAX_ATTEMPTS = 24
+_MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
+# A failed Newton iteration with a residual under this has not left the guess far behind.
+_NEAR = 0.03
 _ERROR_ORDER = 8
 
 
@@ -39,7 +41,8 @@ def pursue(
         size = segments or size_for(max(path.need[-1] + len(arcs.kinds), floor))
         if not 0 < len(arcs.kinds) <= size:
             continue
-        if sum(np.array_equal(arcs.kinds, kinds) for kinds in tried) >= 4:
+        repeats = sum(np.array_equal(arcs.kinds, kinds) for kinds in tried)
+        if repeats >= _MAX_REPEATS:
             continue
         tried.append(arcs.kinds)
         extremal = shoot(problem, lay_out(arcs, path, size))
@@ -63,20 +66,30 @@ def pursue(
             return extremal
         if best is None or extremal.converged:
             best = extremal
+        ordered = extremal.evidence["shortest_arc"] > 0
+        rough = not extremal.evidence["integration_error"] <= LIMITS["integration_error"]
         if not extremal.converged:
             if doubtful:
                 pending += [(other, path, False) for other in simplifications(arcs)][::-1]
+            # The Jacobian is poor where the integration is, and an ill-conditioned problem minds.
+            if rough and ordered and repeats < 2 and extremal.evidence["residual"] < _NEAR:
+                pending.append((arcs, _needing(path, _path_found(extremal, scales)), False))
             continue
-        ordered = extremal.evidence["shortest_arc"] > 0
         if ordered:
             path = _path_found(extremal, scales)
         if extremal.code == Reason.inaccurate or (ordered and _too_rough(extremal)):
-            if sum(np.array_equal(arcs.kinds, kinds) for kinds in tried) > 1:
+            if repeats:
                 floor = min(size + 1, SIZES[-1])
             pending.append((arcs_found(extremal), path, False))
         else:
             pending += [(other, path, False) for other in repairs(extremal)][::-1]
     return best or shoot(problem, lay_out(tidy(arcs), path, size))
+
+
+def _needing(path: Path, other: Path) -> Path:
+    """`path`, with as many segments along each stretch as `other` needs there."""
+    need = np.interp(path.times / path.times[-1], other.times / other.times[-1], other.need)
+    return path._replace(density=np.diff(need) / np.maximum(np.diff(path.times), 1e-300))
 
 
 def _too_rough(extremal: Extremal) -> bool:
@@ -108,5 +121,6 @@ def _density(
     roots = np.maximum(errors, 1e-16) ** (1 / _ERROR_ORDER)
     factor = (3 * roots.sum() / LIMITS["integration_error"]) ** (1 / (_ERROR_ORDER - 1))
     return np.maximum(
-        np.where(errors > 1e-14, factor * roots / lengths, 0.0), rates / _SEGMENT_PHASE / 2
+        np.where(errors > 1e-14, factor * roots / np.maximum(lengths, 1e-300), 0.0),
+        rates / _SEGMENT_PHASE / 2,
     )
