@@ -28,7 +28,8 @@ def find(name: str | None) -> list[Any]:
 
 def using(device: Any) -> AbstractContextManager[object]:
     """Compute on `device` in this thread. Naming the default one would compile everything anew."""
-    is_default = jax.config.values["jax_default_device"] is None and device == jax.local_devices()[0]
+    chosen = jax.config.values["jax_default_device"]
+    is_default = chosen is None and device == jax.local_devices()[0]
     return nullcontext() if is_default else jax.default_device(device)
 
 

@@ -73,7 +73,7 @@ def solve_chunk(
     solutions = eqx.combine(jax.device_get(numbers), seed)
     indices = np.flatnonzero(solutions.status.solved[:count])
     table = blank(len(indices), "solved")
-    table.cost[:], table.duration[:] = solutions.cost[indices], problems.duration[order[indices]]
+    table.cost[:], table.duration[:] = solutions.cost[indices], solutions.duration[indices]
     table.arcs[:] = _arcs(solutions.kinds[indices])
     if is_trap_problem(problems):
         table.work[:] = table.cost

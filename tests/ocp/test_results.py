@@ -13,6 +13,7 @@ import ocp
 import pmp
 from ocp.status import Reason
 from ocp.switching import switching_function
+from ocp.thermodynamics import _slope
 
 REPLAY = Path(__file__).parents[3] / "shared" / "reference" / "replay.py"
 LABORATORY = ocp.Laboratory(2.4e-18, 290.0, 3e4, damping_estimated=True)
@@ -90,6 +91,22 @@ def test_a_newer_or_damaged_file_is_refused(earlier, change, complaint):
     path.write_text(json.dumps(strict_json(path) | change))
     with pytest.raises(ocp.InputError, match=complaint):
         ocp.load(earlier)
+
+
+def test_behind_a_lag_the_file_holds_the_command_and_the_stiffness(report, tmp_path):
+    ideal, lag = ocp.minimal_work(1, 1.4, 0, 2, 3), 0.05
+    problem = replace(ideal, system=ocp.LaggedTrap(lag))
+    k = ocp.comparison_protocol(ideal, "polynomial")
+    command = ocp.Protocol.from_function(lambda s: k(s) + lag * _slope(k)(s), k.edges)
+    states, kinds = ocp.integrate(problem, command).states, np.zeros(len(k.values), int)
+    known = {"states": states, "costates": states, "kinds": kinds, "junctions": k.edges[1:-1]}
+    ocp.save(replace(report.solution, problem=problem, protocol=command, **known), tmp_path)
+
+    rows = np.genfromtxt(tmp_path / "protocol.csv", delimiter=",", names=True)
+    for each, column in ((ocp.load(tmp_path).problem, "command"), (ideal, "k")):
+        replay = ocp.assess(each, ocp.Protocol.linear(rows["s"], rows[column]))
+        assert replay.miss < 1e-6 and replay.keeps_bounds
+    assert np.abs(rows["command"] - rows["k"]).max() > 0.01
 
 
 def test_a_failure_leaves_an_earlier_result_whole(report, folder, earlier):

@@ -3,7 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -59,17 +58,6 @@ def test_equal_ends_cost_nothing(tmp_path, duration):
     numbers = NUMBERS | {"--k-f": 1, "--duration": duration}
     assert solve("--out", tmp_path, numbers=numbers).exit_code == 0
     assert ocp.load(tmp_path).cost == pytest.approx(0, abs=1e-12)
-
-
-def test_behind_a_lag_the_file_holds_the_command_and_the_stiffness(tmp_path):
-    result = solve(EXAMPLES / "experiment_lag.toml", "--out", tmp_path)
-    assert result.exit_code == 0 and "does not apply" in result.stdout
-    rows = np.genfromtxt(tmp_path / "protocol.csv", delimiter=",", names=True)
-    lagged = ocp.load(tmp_path).problem
-    ideal = ocp.minimal_work(lagged.k_i, lagged.k_f, lagged.k_min, lagged.k_max, lagged.duration)
-    for problem, column in ((lagged, "command"), (ideal, "k")):
-        replay = ocp.assess(problem, ocp.Protocol.linear(rows["s"], rows[column]))
-        assert replay.miss < 1e-6 and replay.keeps_bounds
 
 
 @pytest.mark.parametrize(
