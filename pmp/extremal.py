@@ -38,7 +38,7 @@ LIMITS = {
 _NEWTON_TOLERANCE = 1e-11
 _MAX_ITERATIONS = 30
 # Each pass of iterative refinement gains the digits that the approximate Jacobian has.
-_TANGENT_PASSES = 5
+_TANGENT_PASSES = 4
 
 
 class Samples(NamedTuple):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from ocp.arrays import Array, product
@@ -11,7 +12,12 @@ from ocp.protocol import SMOOTH_NODES, piece_nodes
 from ocp.system import Scalar
 from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
 
-_EXPONENTIAL_TERMS = 10
+_EXPONENTIAL_TERMS = 11
+# The nodes at each quarter of a piece, and the weights that take values there to the quadratic
+# about the middle with the same first three moments (by Boole's rule).
+_QUARTERS = np.array([0, 2, 3, 4, 6])
+_MOMENTS = np.array([7, 32, 12, 32, 7]) / 90 * np.linspace(-0.5, 0.5, 5) ** np.arange(3)[:, None]
+_TAYLOR = np.array([[9 / 4, 0, -15], [0, 12, 0], [-15, 0, 180]]) @ _MOMENTS
 
 
 class Flow(NamedTuple):
@@ -45,18 +51,24 @@ def flow_jacobian(
 ) -> tuple[Float[Array, "2*state 2*state"], Phase]:
     """The derivatives of a segment's end by its start and by its length.
 
-    The first is the fourth-order Magnus solution of the variational equation, good to about five
+    The first is the sixth-order Magnus solution of the variational equation, good to about seven
     digits. Newton needs no more, and differentiating the integrator costs ten times as much.
     """
 
     def with_value(phase: Phase) -> tuple[Phase, Phase]:
         return (hamiltonian.closed_loop(phase, law),) * 2
 
-    slopes, fields = jax.vmap(jax.jacfwd(with_value, has_aux=True))(samples[:: SMOOTH_NODES // 2])
-    start, middle, end = length * slopes
-    mean = (start + 4 * middle + end) / 6
-    exponent = mean + (product(end - start, mean) - product(mean, end - start)) / 12
-    identity = jnp.eye(len(mean))
+    slopes, fields = jax.vmap(jax.jacfwd(with_value, has_aux=True))(samples[_QUARTERS])
+    mean, slope, bend = (
+        length * sum(weight * slopes[i] for i, weight in enumerate(row)) for row in _TAYLOR
+    )
+
+    def bracket(left: Array, right: Array) -> Array:
+        return product(left, right) - product(right, left)
+
+    first = bracket(mean, slope)
+    second = bracket(first - 20 * mean - bend, slope - bracket(mean, 2 * bend + first) / 60)
+    exponent, identity = mean + bend / 12 + second / 240, jnp.eye(len(mean))
 
     def horner(power: Array, divisor: Scalar) -> tuple[Array, None]:
         return identity + product(exponent, power) / divisor, None
