@@ -1,0 +1,1 @@
+"""The paper's computed figures, two more, and its numbers beside ours."""

@@ -1,0 +1,54 @@
+"""What the figures share in their looks."""
+
+from string import ascii_lowercase
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from experiments.paper.tables import Table
+from ocp import style
+
+SHARE = "time $s/s_f$"
+TIME = "time $s$ ($m/γ$)"
+DURATION = "duration $s_f$ ($m/γ$)"
+K_MAX = r"$k_\mathrm{max}$"
+STIFFNESS = "stiffness $k$ ($γ^2/m$)"
+
+
+def letter(panels: list[Axes], *titles: str) -> None:
+    """Give each panel its letter, and its title if there are any."""
+    for index, panel in enumerate(panels):
+        title = titles[index] if titles else ""
+        panel.set_title(f"({ascii_lowercase[index]}) {title}".strip(), loc="left", fontsize=10)
+
+
+def legend_above(figure: Figure, *panels: Axes, columns: int) -> None:
+    """One legend for the labelled lines of these panels, each label once and the shading last."""
+    entries = {}
+    for panel in panels:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    entries = dict(sorted(entries.items(), key=lambda entry: entry[0] == "forbidden"))
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        columnspacing=1.2,
+    )
+
+
+def protocol_panel(panel: Axes, times: np.ndarray, history: Table) -> None:
+    """The stiffness, and the stiffness that would hold the present variance at rest."""
+    panel.plot(times, history["k"], color=style.BLUE, label="stiffness $k$")
+    panel.plot(
+        times, 1 / history["u1"], "--", color=style.VERMILION, label="inverse variance $1/u_1$"
+    )
+    panel.margins(x=0)
+
+
+def signs(arcs: str) -> str:
+    """Arcs with a true minus sign, which is as wide as the plus."""
+    return arcs.replace("-", "−")
