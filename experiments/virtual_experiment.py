@@ -5,6 +5,7 @@ python -m experiments.virtual_experiment --coverage 200 [--traces 3000]
 """
 
 import argparse
+import sys
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
@@ -108,6 +109,7 @@ def single(given: Setup, count: int, seed: int, out: Path | None) -> None:
 def coverage(given: Setup, count: int, seeds: int) -> None:
     covered, scores = defaultdict(list), defaultdict(list)
     for seed in range(seeds):
+        print(f"run {seed + 1} of {seeds}", end="\r", file=sys.stderr)
         for name, (found, truth) in against_truth(given, *run(given, count, seed)).items():
             covered[name].append(found.covers(truth))
             scores[name].append((found.value - truth) / found.error)
