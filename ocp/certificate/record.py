@@ -112,7 +112,7 @@ def read_json(file: Path, newest: int) -> dict[str, Any]:
         raise InputError(f"{file} is damaged: {error}") from error
     version = stored.get("format_version") if isinstance(stored, dict) else None
     if not isinstance(version, int):
-        raise InputError(f"{file} is damaged: it has no format_version.")
+        raise InputError(f"{file} is damaged: its format_version is no whole number.")
     if version > newest:
         raise InputError(
             f"{file} has format version {version}, and this release reads up to {newest}. "

@@ -54,6 +54,7 @@ def test_the_fastest_protocol_is_within_the_tolerance(time_certificate):
 
 def test_the_minimal_time_is_bounded_without_a_solution(monkeypatch):
     coarsen(monkeypatch, 6)
+    monkeypatch.setattr(search, "_DURATION_RESOLUTION", 0.008)
     assert 0.99 < certify(ocp.minimal_time(*EXPERIMENT), effort=1).lower_bound / 0.18411576644 < 1
 
 
