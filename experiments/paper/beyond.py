@@ -56,6 +56,7 @@ def compute_trade_off(progress: Progress) -> Tables:
                     "duration": problem.duration,
                     "work": optimum(problem).cost,
                     "lower_bound": proof.lower_bound,
+                    "gap": proof.gap,
                 }
             )
             progress(len(bounds), len(cases) * len(_CERTIFIED))
@@ -65,6 +66,7 @@ def compute_trade_off(progress: Progress) -> Tables:
 def draw_trade_off(tables: Tables) -> Figure:
     figure, panels = style.new_figure(2, 2, size=(7.6, 5.2), sharex="col", height_ratios=[3, 1.3])
     microsecond = float(experiment()[1].to(np.ones(()), "us"))
+    gaps = tables["bounds"]["gap"]
     axes = ((1.0, drawing.DURATION), (microsecond, "duration (µs)"))
     for column, (name, curve) in enumerate(grouped(tables[""], "case").items()):
         (top, bottom), (unit, label) = panels[column::2], axes[column]
@@ -76,13 +78,12 @@ def draw_trade_off(tables: Tables) -> Figure:
             durations, proved["lower_bound"], "^", color=style.VERMILION, label="proved lower bound"
         )
         top.axhline(curve["free_energy"][0], color=style.BLACK, linestyle="--", label="$ΔF$")
-        bottom.semilogy(
-            durations, proved["work"] - proved["lower_bound"], "^", color=style.VERMILION
-        )
+        bottom.semilogy(durations, proved["gap"], "^", color=style.VERMILION)
         for panel in (top, bottom):
             panel.axvspan(0, shortest, color="0.85", linewidth=0, label="proved unreachable")
         top.set(ylabel="work ($k_BT$)", xlim=(0, None))
-        bottom.set(xlabel=label, ylabel="gap ($k_BT$)", ylim=(1e-6, 1e-3))
+        bottom.set(xlabel=label, ylabel="gap ($k_BT$)")
+        bottom.set_ylim(10 ** np.floor(np.log10(gaps.min())), 10 ** np.ceil(np.log10(gaps.max())))
     titles = ("$k$: 1 → 1.4 within [0, 2]", "The experiment", *["Work minus bound"] * 2)
     figure.align_ylabels()
     drawing.letter(panels, *titles)

@@ -88,13 +88,14 @@ def _works() -> Iterator[Row]:
     shortcut, other, step = (
         ocp.assess(problem, protocol(name)) for name in ("polynomial", "polynomial_d", "step")
     )
+    dip = 1 - shortcut.k_lowest / problem.k_min
     yield (
         "Work of the polynomial shortcut",
         f"{_signed(_POLYNOMIAL, 2)} kT, measured",
         _work("polynomial", shortcut.work),
         f"Ours is {_POLYNOMIAL - shortcut.work:.3f} kT lower. The paper does not give its "
-        f"polynomial. Ours has degree 7 in 1/D, and dips {1 - shortcut.k_lowest / problem.k_min:.0%}"
-        f" under k_min. Degree 7 in D takes {_signed(other.work, 3)} kT.",
+        f"polynomial. Ours has degree 7 in 1/D, and dips {dip:.0%} under k_min. "
+        f"Degree 7 in D takes {_signed(other.work, 3)} kT.",
     )
     saving, claimed = shortcut.work - best, _POLYNOMIAL - _OPTIMAL
     yield (
@@ -107,7 +108,7 @@ def _works() -> Iterator[Row]:
         "Work of the STEP",
         f"{_signed(_STEP, 2)} kT",
         _work("step", step.work),
-        f"They agree within {abs(step.work - _STEP):.0e} kT.",
+        "None." if round(step.work, 5) == _STEP else _against(step.work, _STEP),
     )
 
 
@@ -155,5 +156,5 @@ def _stages() -> Iterator[Row]:
         "s*/s_f in panel l",
         "about 0.71, by a scan",
         f"{found.switching_times[1] / found.duration:.4f} by shooting, {star:.3f} by the scan",
-        "Not a test of the paper, for the same reason. Our two methods are independent.",
+        "Not a test of the paper, for the same reason. The scan uses no costates.",
     )

@@ -3,6 +3,7 @@
 from string import ascii_lowercase
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -25,7 +26,7 @@ def letter(panels: list[Axes], *titles: str) -> None:
 
 def legend_above(figure: Figure, *panels: Axes, columns: int) -> None:
     """One legend for the labelled lines of these panels, each label once and the shading last."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for panel in panels:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

@@ -193,7 +193,7 @@ def _lines(name: str, curve: Table, stiffness: Axes, variance: Axes) -> None:
 def _points(name: str, points: Table, panel: Axes, column: str = "variance_ratio") -> None:
     _, colour, marker = _LOOKS[name]
     shown = rows(points, np.arange(0, len(points[column]), len(points[column]) // _POINTS))
-    look = {"color": colour, "markersize": 3.5, "mfc": "white", "mew": 0.8, "elinewidth": 0.8}
+    look: dict[str, Any] = {"color": colour, "ms": 3.5, "mfc": "white", "mew": 0.8, "lw": 0.8}
     panel.errorbar(shown["time_us"], shown[column], shown[f"{column}_error"], fmt=marker, **look)
 
 

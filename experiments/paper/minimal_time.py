@@ -1,5 +1,7 @@
 """The supplement's minimal time against k_f: its three-bang family beside the true optimum."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -70,7 +72,7 @@ def draw(tables: Tables) -> Figure:
     curves = grouped(tables[""], "k_i")
     for (k_i, curve), colour, marker in zip(curves.items(), style.COLOURS, _MARKERS, strict=False):
         main.plot(curve["k_f"], curve["minimal_time"], color=colour)
-        look = {"color": colour, "marker": marker, "markersize": 4, "markerfacecolor": "none"}
+        look: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4, "mfc": "none"}
         main.plot(curve["k_f"], curve["three_bang_time"], linestyle="none", **look)
         main.plot([], [], label=f"$k_i$ = {k_i:g}", **look)
     main.set(xlabel="final stiffness $k_f$ ($γ^2/m$)", xlim=(GENTLE.k_min, GENTLE.k_max))
