@@ -16,12 +16,13 @@ from ocp.differentiation import Numbers
 from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.scales import scales_of
-from ocp.solution import Solution
+from ocp.solution import Solution, share_on_bounds
 from ocp.solver import MAX_MISS, Solver, check_count, many_starts, ranked
 from ocp.status import Reason, Status
 from ocp.system import Scalar
 
 _TRACED_INTERVALS = 200
+_MANY_CELLS, _RARELY = 1024, 0.2
 # Under a trace: the starts always made, and the most made while all fail; by free duration.
 _TRACED_STARTS = {False: (1, 3), True: (8, 8)}
 
@@ -61,9 +62,17 @@ class InteriorPoint(Solver):
             found += [
                 self._run(problem, 0, rough) for rough in scouts.scout(problem, scales_of(problem))
             ]
-        # A given mesh and duration ask for one quick solve, so the first success is taken.
-        hasty = self.intervals is not None and problem.duration is not None
-        return many_starts(partial(self._run, problem), found, problem, hasty=hasty)
+        return many_starts(partial(self._run, problem), found, problem, enough=self._is_enough)
+
+    def _is_enough(self, solution: Solution) -> bool:
+        """A given mesh and duration ask for one quick solve. A slow protocol of many cells has
+        no rivals, and looking for them would take most of the time."""
+        if solution.problem.duration is None:
+            return False
+        if self.intervals is not None:
+            return solution.status.reason in (Reason.solved, Reason.inaccurate)
+        slow = len(solution.kinds) > _MANY_CELLS and share_on_bounds(solution) < _RARELY
+        return bool(slow and solution.status.solved)
 
     def refine(self, solution: Solution) -> Solution | None:
         refinements = int(solution.evidence.get("refinements", 0)) + 1

@@ -7,10 +7,13 @@ from ocp.arrays import Array
 from ocp.problem import Problem
 from ocp.scales import scales_of, size_for
 from ocp.solution import Solution
+from ocp.solver import MAX_MISS
 
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.
 _CELL_PHASE = 0.5
+# A protocol of many cells is slow for the most part, so with an exact step its cells may be longer.
+_MANY_CELLS, _SLOW_CELL_PHASE = 3000, 1.3
 # Away from a jump, each cell may be longer than its neighbour by this share.
 _GRADING = 0.3
 # A change of level between two cells that counts as a jump, relative to the largest.
@@ -24,7 +27,7 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     rate = scales.rates[1]
     if problem.least_time:  # It is spent on the bounds, where the motion may be faster.
         rate = np.sqrt(rate * scales.rates.max())
-    cells = size_for(1.1 * rate * duration / _CELL_PHASE, SIZES)
+    cells = size_for(1.1 / _longest(problem, rate * duration), SIZES)
     return _graded(np.array([0.0, 1.0]), np.full(2, 0.25 / cells), 1 / cells, cells)
 
 
@@ -40,12 +43,20 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     beside = np.maximum(np.append(shares[0], shares), np.append(shares, shares[-1]))
 
     phase = scales_of(problem).rates[1] * protocol.duration
-    longest = min(1 / 128, _CELL_PHASE / phase) / 2 ** (refinements // 2)
-    if not problem.system.exact_step or (solution.kinds == 0).all():
+    longest = _longest(problem, phase) / 2 ** (refinements // 2)
+    if solution.evidence.get("step_error", 0.0) > MAX_MISS / 10:
         longest = min(longest, shares.max() / 2)
     smallest = np.maximum(np.minimum(beside[marked] / 4, longest), 1e-3 * longest)
     mesh = _graded(fractions[marked], smallest, longest, None, at_least=cells)
     return None if cells >= SIZES[-1] and refinements > 2 else mesh
+
+
+def _longest(problem: Problem, phase: float) -> float:
+    """The longest cell, as a share of the duration."""
+    cells = max(128, phase / _CELL_PHASE)
+    if problem.system.exact_step:
+        cells = min(cells, max(_MANY_CELLS, phase / _SLOW_CELL_PHASE))
+    return 1 / cells
 
 
 def _graded(

@@ -1,6 +1,6 @@
 """Solve seeded random problems over the whole supported range, and replay every answer.
 
-    python -m experiments.random_problems [--count 500] [--seed 0] [--out FILE.csv]
+python -m experiments.random_problems [--count 500] [--seed 0] [--out FILE.csv]
 """
 
 import argparse
@@ -95,7 +95,9 @@ def attempt(seed: int, index: int) -> Outcome:
     seconds, solution = time.perf_counter() - began, report.solution
     miss = replay_miss(solution.protocol, *numbers[:2]) if solution.status.solved else np.nan
     ending = "FALSE" if miss > MAX_MISS else solution.status.reason.name
-    return Outcome(index, *numbers, stretch, ending, float(solution.cost), len(solution.arcs), miss, seconds)
+    return Outcome(
+        index, *numbers, stretch, ending, float(solution.cost), len(solution.arcs), miss, seconds
+    )
 
 
 def main() -> None:

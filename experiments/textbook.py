@@ -1,6 +1,6 @@
 """Five textbook problems, each written as a user would write it.
 
-    python -m experiments.textbook
+python -m experiments.textbook
 """
 
 import jax.numpy as jnp
@@ -51,7 +51,9 @@ def _cart(x: State, force: Scalar) -> State:
 
 
 def double_integrator() -> ocp.Problem:
-    return ocp.control_problem(_cart, initial=[0, 0], target=[1, 0], lower=-1, upper=1, least_time=True)
+    return ocp.control_problem(
+        _cart, initial=[0, 0], target=[1, 0], lower=-1, upper=1, least_time=True
+    )
 
 
 def fuller() -> ocp.Problem:
@@ -86,7 +88,9 @@ def overdamped_free_end() -> ocp.Problem:
 
 def main() -> None:
     for build in (catalyst_mixing, goddard_rocket, double_integrator, fuller, overdamped_free_end):
-        report = ocp.cross_check(build(), direct_methods.InteriorPoint(), pmp.Shooting(), throw=False)
+        report = ocp.cross_check(
+            build(), direct_methods.InteriorPoint(), pmp.Shooting(), throw=False
+        )
         print(f"{build.__name__}: {report.solution}\n    {report.message}")
 
 

@@ -64,10 +64,16 @@ def replay(solution: Solution) -> dict[str, Comparison]:
     problem, protocol = solution.problem, solution.protocol
     trajectory = integrate(problem, protocol)
     final = trajectory.states[-1]
-    cost = protocol.duration if problem.least_time else trajectory.costs[-1] + _terminal_cost(problem, final)
+    cost = (
+        protocol.duration
+        if problem.least_time
+        else trajectory.costs[-1] + _terminal_cost(problem, final)
+    )
     return {
         "replay_miss": Comparison(float(problem.miss(final)), MAX_MISS),
-        "replay_cost": Comparison(float(abs(cost - solution.cost)), _REPLAY_COST * max(1.0, abs(float(cost)))),
+        "replay_cost": Comparison(
+            float(abs(cost - solution.cost)), _REPLAY_COST * max(1.0, abs(float(cost)))
+        ),
     }
 
 
@@ -82,7 +88,9 @@ def _distances(mesh: Solution, other: Solution, costate_size: float) -> dict[str
         "cost": float(abs(mesh.cost - other.cost)),
         "protocol": float(apart @ shares),
         "arcs": float(((kinds[0] != kinds[1]) & (apart > _SAME_LEVEL)) @ shares),
-        "costates": float(np.abs(_costates(mesh, nodes) - _costates(other, nodes)).max() / costate_size),
+        "costates": float(
+            np.abs(_costates(mesh, nodes) - _costates(other, nodes)).max() / costate_size
+        ),
     }
 
 

@@ -39,6 +39,7 @@ def read_arcs(
 
     def overshoots(inward: int) -> Array:
         """A bang of a cell or two, between the opposite bang and a singular arc."""
+
         def run(behind: int, ahead: int) -> Array:
             same = (at(kinds, -behind * inward) == kinds) & (at(kinds, ahead * inward) == kinds)
             opposite = at(kinds, -(behind + 1) * inward, _OUTSIDE) == -kinds
@@ -59,7 +60,9 @@ def read_arcs(
         by_brief = jnp.where(before == after, pulse, slack + at(slack, inward))
         # Next to a singular arc, the first two cells overshoot. The third is the reference.
         reference = at(levels, 2 * inward)
-        excess = lengths * (levels - reference) + at(lengths, inward) * (at(levels, inward) - reference)
+        excess = lengths * (levels - reference) + at(lengths, inward) * (
+            at(levels, inward) - reference
+        )
         jump = at(levels, -inward) - reference
         by_singular = excess / jnp.where(jnp.abs(jump) > 1e-6, jump, 1.0)
         by_singular = jnp.clip(by_singular, -0.45 * at(lengths, -inward), lengths)

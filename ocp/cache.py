@@ -93,7 +93,7 @@ def write(path: Path, program: jax.stages.Compiled) -> None:
 @cache
 def _source(package: str) -> str:
     root = Path(sys.modules[package].__path__[0])
-    files = sorted([*root.glob("*.py"), *root.glob("systems/*.py")])
+    files = sorted(root.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

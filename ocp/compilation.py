@@ -64,7 +64,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         constants = tuple(
             leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True)
         )
-        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+        if any(map(_needs_jit, arrays)):
             return traceable(structure, constants, arrays)
         arrays = [None if a is None else np.asarray(a) for a in arrays]
         shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
@@ -73,6 +73,14 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         return jax.tree.map(np.asarray, ready(arrays))
 
     return call  # type: ignore[return-value]
+
+
+def _needs_jit(array: Any) -> bool:
+    """Tracers and random keys have no NumPy form."""
+    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
+        array.dtype, jax.dtypes.prng_key
+    )
+    return is_key or isinstance(array, jax.core.Tracer)
 
 
 def _default_device() -> jax.Device:

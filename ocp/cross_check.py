@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ocp.agreement import COST_FLOOR, compare, compare_meshes, replay
 from ocp.arrays import is_traced
 from ocp.errors import InputError, SolveError
 from ocp.problem import Problem
 from ocp.report import Comparison, Extremal, Report
 from ocp.scales import check_limits
-from ocp.solution import SINGULAR, Solution
+from ocp.solution import Solution, share_on_bounds
 from ocp.solve import check_arguments, explain, idle_solution, too_short, waiting
 from ocp.solver import Solver, ranked
 from ocp.status import Reason, Status
@@ -21,6 +19,7 @@ _MAX_REFINEMENTS = 5
 # Optima within this many mesh errors of the best could overtake it, and are refined too.
 _RIVALRY = 5.0
 _MAX_RIVALS = 6
+_MAX_EXTREMALS = 8
 # How many roots of the minimal-time problem seed a duration that is close to them.
 _MAX_SEEDS = 3
 
@@ -111,12 +110,20 @@ class _Check:
                 others.append(fine)
         best = min(reports, key=_rank)
         others += [report.solution for report in reports if report is not best]
-        extremals = sorted(
-            Extremal(float(s.cost), s.arcs)
-            for s in others
-            if s.cost - best.solution.cost > 10 * COST_FLOOR * max(1, abs(s.cost))
+        return replace(best, extremals=self._extremals(best, others))
+
+    def _extremals(self, best: Report, others: list[Solution]) -> tuple[Extremal, ...]:
+        """The next best optima, each made exact by shooting where that succeeds."""
+        others = sorted(others, key=lambda solution: float(solution.cost))[:_MAX_EXTREMALS]
+        if others and best.indirect is not None:
+            exact = (self.indirect.search(other.problem, other)[0] for other in others)
+            others = [b if b.status.solved else a for a, b in zip(others, exact, strict=True)]
+        solved = [
+            replace(other, status=Status(Reason.solved)) for other in [best.solution, *others]
+        ]
+        return tuple(
+            Extremal(float(s.cost), s.arcs) for s in ranked(solved) if s.cost > best.solution.cost
         )
-        return replace(best, extremals=tuple(extremals))
 
     def _rivals(
         self, optima: list[Solution]
@@ -187,9 +194,7 @@ class _Check:
 
 def _is_hurried(optima: list[Solution]) -> bool:
     """The marks of a duration near the minimum: failure, rival optima, or life on the bounds."""
-    best = optima[0]
-    on_bounds = np.diff(best.protocol.edges) @ (best.kinds != SINGULAR)
-    return len(optima) > 1 or not best.status.solved or on_bounds > best.duration / 2
+    return len(optima) > 1 or not optima[0].status.solved or share_on_bounds(optima[0]) > 0.5
 
 
 def _rank(report: Report) -> float:

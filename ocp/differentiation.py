@@ -73,7 +73,9 @@ def _tied_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Numb
     flags = tuple(
         flag
         for flag, leaf in zip(
-            jax.tree.leaves(moving), jax.tree.leaves(problem, is_leaf=lambda x: x is None), strict=True
+            jax.tree.leaves(moving),
+            jax.tree.leaves(problem, is_leaf=lambda x: x is None),
+            strict=True,
         )
         if leaf is not None
     )

@@ -65,7 +65,8 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
     power.fill_between(t, books.irreversible_power / per_s, color=style.VERMILION, alpha=0.15)
     power.set_ylabel(f"irreversible power\n({f'kT/{time_unit}' if laboratory else 'kT γ/m'})")
 
-    times, sigma = switching_function(solution, books)
+    times = books.times
+    sigma = switching_function(solution, times)
     switching.axhline(0, color=style.GREY, linewidth=0.8)
     switching.plot(times * per_s, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
     switching.set_ylabel("switching function\n(over its largest size)")

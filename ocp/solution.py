@@ -71,6 +71,13 @@ class Solution(eqx.Module):
         )
 
 
+def share_on_bounds(solution: Solution) -> float:
+    """The share of the duration spent on bangs."""
+    return float(
+        np.diff(solution.protocol.edges) @ (solution.kinds != SINGULAR) / solution.duration
+    )
+
+
 def _padded_switches(
     kinds: Int[Array, " pieces"], junctions: Float[Array, " pieces-1"], duration: Scalar
 ) -> Float[Array, " switches"]:

@@ -10,7 +10,6 @@ from ocp.differentiation import Numbers
 from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.solution import Solution
-from ocp.status import Reason
 from ocp.system import Scalar
 
 # The most that a solved protocol may miss its target by, relative to the state's size.
@@ -41,7 +40,9 @@ class Solver(eqx.Module):
 
     def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
         """The derivative at 0 of the solution of `nearby(distance)`."""
-        raise InputError(f"{type(self).__name__} has no derivatives. Use InteriorPoint or Shooting.")
+        raise InputError(
+            f"{type(self).__name__} has no derivatives. Use InteriorPoint or Shooting."
+        )
 
 
 def ranked(solutions: Iterable[Solution]) -> list[Solution]:
@@ -66,15 +67,18 @@ def many_starts(
     found: list[Solution],
     problem: Problem,
     *,
-    hasty: bool = False,
+    enough: Callable[[Solution], bool] | None = None,
 ) -> list[Solution]:
-    """Add starts in rounds of doubling size, until all agree or a round finds nothing better."""
+    """Add starts in rounds of doubling size, until all agree or a round finds nothing better.
+
+    A solution that is `enough` ends the search at once.
+    """
     found, made, best = list(found), 0, np.inf
     size = _FIRST_ROUND[problem.duration is None]
     while made < _MAX_STARTS:
         for start in range(made, made + size):
             found.append(attempt(start))
-            if hasty and found[-1].status.reason in (Reason.solved, Reason.inaccurate):
+            if enough and enough(found[-1]):
                 return found[-1:]
         made = size = made + size
         optima = ranked(found)

@@ -1,57 +1,48 @@
-"""The built-in traps' switching function, σ = ∂H/∂k, for plots.
+"""A solution's switching function, σ = ∂H/∂k, for plots."""
 
-It is written out in NumPy, since compiling it would take longer than drawing the whole figure.
-"""
-
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ocp.arrays import Array
+from ocp.compilation import compiled
+from ocp.problem import Problem
 from ocp.solution import Solution
-from ocp.systems.lagged import LaggedTrap
-from ocp.systems.overdamped import OverdampedTrap
-from ocp.thermodynamics import Thermodynamics
+from ocp.system import Scalar, State
 
-_RADIANS_PER_STEP = 0.2  # Runge–Kutta's error is then far below a line's width
-_MAX_STEPS = 200
+_CHUNK = 512  # edges at a time, so that one program serves every mesh
 
 
-def switching_function(
-    solution: Solution, books: Thermodynamics
-) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
-    """Times and σ: at the times of `books` where the costates can be carried there from the
-    nearest earlier edge, and otherwise at the edges."""
-    system, protocol = solution.problem.system, solution.protocol
-    edges, states, costates = protocol.edges, solution.states, solution.costates
-    weight = 0.0 if solution.problem.least_time else 1.0  # of the heat in the cost
-    if isinstance(system, LaggedTrap):
-        return edges, costates[:, 3] / system.response_time
-    if isinstance(system, OverdampedTrap):
-        w, p = states[:, 0], costates[:, 0]
-        return edges, weight * (1 - 2 * protocol(edges) * w) - 2 * w * p
+def switching_function(solution: Solution, times: Float[Array, " times"]) -> Float[Array, " times"]:
+    """σ between the edges is the cubic that matches its value and slope at both."""
+    protocol = solution.protocol
+    edges = np.asarray(protocol.edges)
+    columns = solution.states, solution.costates, protocol(edges)
+    rows = np.resize(np.arange(len(edges)), (-(-len(edges) // _CHUNK), _CHUNK))
+    chunks = [
+        _at_edges(solution.problem, *(np.asarray(c)[chunk] for c in columns)) for chunk in rows
+    ]
+    value, slope = np.concatenate(chunks, axis=1)
+    piece = protocol.piece_at(times)
+    length = edges[piece + 1] - edges[piece]
+    x = (times - edges[piece]) / np.where(length > 0, length, 1.0)
+    rise = value[piece + 1] - value[piece]
+    bulge = (1 - x) * (length * slope[piece] - rise) - x * (length * slope[piece + 1] - rise)
+    return value[piece] + x * rise + x * (1 - x) * bulge
 
-    pieces = protocol.piece_at(books.times)
-    spans = books.times - edges[pieces]
-    rate = 2 * np.sqrt(1 + np.abs(protocol.values).max())
-    steps = max(int(np.ceil(spans.max() * rate / _RADIANS_PER_STEP)), 1)
-    if steps > _MAX_STEPS:
-        return edges, _trap_switching(states.T, costates.T)
 
-    def slope(p: Array, k: Array) -> Array:
-        """p' = −∂H/∂u."""
-        return np.stack([k * p[1], p[1] - 2 * p[0] + 2 * k * p[2], weight - p[1] + 2 * p[2]])
-
-    p, h = costates[pieces].T, spans / steps
-    for step in range(steps):
-        start, middle, end = (
-            protocol.on_piece(pieces, edges[pieces] + (step + part) * h) for part in (0, 0.5, 1)
+@compiled
+def _at_edges(
+    problem: Problem,
+    states: Float[Array, "edges state"],
+    costates: Float[Array, "edges state"],
+    controls: Float[Array, " edges"],
+) -> tuple[Float[Array, " edges"], Float[Array, " edges"]]:
+    def one(state: State, costate: State, control: Scalar) -> tuple[Scalar, Scalar]:
+        by_state, by_costate = jax.grad(problem.hamiltonian, (0, 1))(state, costate, control)
+        switching = jax.grad(problem.hamiltonian, 2)
+        return jax.jvp(
+            lambda x, p: switching(x, p, control), (state, costate), (by_costate, -by_state)
         )
-        a = slope(p, start)
-        b = slope(p + h * a / 2, middle)
-        c = slope(p + h * b / 2, middle)
-        p = p + h * (a + 2 * b + 2 * c + slope(p + h * c, end)) / 6
-    return books.times, _trap_switching(books.moments.T, p)
 
-
-def _trap_switching(u: Float[Array, "3 points"], p: Float[Array, "3 points"]) -> Array:
-    return -u[0] * p[1] - 2 * u[1] * p[2]
+    return jax.vmap(one)(states, costates, controls)

@@ -5,7 +5,7 @@ the last two in units of `unit`. Each segment has one junction condition at its 
 
 - inside an arc, the arc's length is the same in the next node;
 - at the end of a bang, σ = 0;
-- at the end of a singular arc, σ' = 0. With σ = 0 at its start and σ'' = 0 along it, σ vanishes.
+- at the end of a singular arc, σ' = 0. With σ = 0 at its start, σ vanishes all along it.
 
 So any sequence of arcs gives a system of the same shape, and one compiled program serves all.
 """

@@ -19,7 +19,6 @@ from ocp.system import Scalar
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
 from pmp.flow import Flow
-from pmp.hamiltonian import Hamiltonian
 from pmp.layout import Layout, conditions_of, layout_of
 from pmp.newton import newton
 
@@ -147,7 +146,7 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
 
     def moved(distance: Scalar) -> Conditions:
         return replace(
-            conditions, hamiltonian=Hamiltonian(nearby(distance), conditions.hamiltonian.scale)
+            conditions, hamiltonian=replace(conditions.hamiltonian, problem=nearby(distance))
         )
 
     def evaluate(distance: Scalar, change: Nodes) -> tuple[staircase.Rows, Numbers]:

@@ -24,10 +24,16 @@ class Smoothing(NamedTuple):
 
 
 class Hamiltonian(eqx.Module):
-    """H = −L + p·f as a function of the scaled phase point, with the control law of each arc."""
+    """H = −L + p·f as a function of the scaled phase point, with the control law of each arc.
+
+    The singular law is σ'' = restoring² σ. On a singular arc, where σ = 0, that is the usual one.
+    Off it, errors in σ stay local, where under σ'' = 0 they would add up over the arc's length
+    squared and make a long arc hopelessly ill-conditioned.
+    """
 
     problem: Problem
     scale: State
+    restoring: Scalar | float = 0.0
 
     @property
     def bounds(self) -> tuple[Scalar, Scalar]:
@@ -62,7 +68,7 @@ class Hamiltonian(eqx.Module):
         return jax.jvp(self.switching, (phase,), (self.field(phase, self.bounds[0]),))[1]
 
     def singular(self, phase: Phase) -> tuple[Scalar, Scalar]:
-        """The level in the box at which σ'' = 0, and the slope of σ'' in that level.
+        """The level in the box that the singular law gives, and the slope of σ'' in that level.
 
         The slope is positive where the Legendre–Clebsch condition holds.
         """
@@ -70,7 +76,8 @@ class Hamiltonian(eqx.Module):
         gradient = jax.grad(self.switching_rate)(phase)
         flow, change = jax.jvp(lambda u: self.field(phase, u), (lower,), (upper - lower,))
         slope = jnp.sum(gradient * change)
-        return -jnp.sum(gradient * flow) / jnp.where(slope == 0, 1.0, slope), slope
+        wanted = self.restoring**2 * self.switching(phase) - jnp.sum(gradient * flow)
+        return wanted / jnp.where(slope == 0, 1.0, slope), slope
 
     def level(self, phase: Phase, law: Int[Array, ""] | Smoothing) -> Scalar:
         """Where in the box the control lies, on an arc of this kind or under this smoothing."""

@@ -12,9 +12,13 @@ from jaxtyping import Float, Int
 
 from ocp.arrays import Array, is_traced, namespace
 from ocp.problem import Problem
+from ocp.scales import scales_of
 from ocp.solution import LOWER, SINGULAR, UPPER, Solution
 from pmp.conditions import Conditions, Nodes
 from pmp.hamiltonian import Hamiltonian
+
+# The rate at which the singular law restores σ, as a share of the system's own fastest rate.
+_RESTORING = 0.3
 
 
 class Arcs(NamedTuple):
@@ -113,7 +117,7 @@ def lay_out(arcs: Arcs, path: Path, segments: int) -> Layout:
 
 def conditions_of(problem: Problem, layout: Layout) -> tuple[Conditions, Nodes]:
     """The equations for a layout, and its nodes as their unknowns. Time is stretched to fit."""
-    scale = jax.lax.stop_gradient(problem.system.state_scale(problem))
+    scale, rates, _ = jax.lax.stop_gradient(scales_of(problem))
     span = layout.times[-1] - layout.times[0]
     unit = jax.lax.stop_gradient(span if problem.duration is None else problem.duration)
     times = (layout.times - layout.times[0]) / jax.lax.stop_gradient(span)
@@ -123,4 +127,6 @@ def conditions_of(problem: Problem, layout: Layout) -> tuple[Conditions, Nodes]:
     shares = jax.lax.stop_gradient(lengths / whole)
     columns = [layout.states / scale[None, :], layout.costates * scale[None, :]]
     nodes = jnp.column_stack([*columns, times, jnp.append(whole, whole[-1])])
-    return Conditions(Hamiltonian(problem, scale), unit, layout.kinds, shares), nodes
+    return Conditions(
+        Hamiltonian(problem, scale, _RESTORING * rates[1]), unit, layout.kinds, shares
+    ), nodes

@@ -22,6 +22,7 @@ _SEGMENT_PHASE = 0.6
 _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 # A failed Newton iteration with a residual under this has not left the guess far behind.
 _NEAR = 0.03
+_MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
 _ERROR_ORDER = 8
 
 
@@ -35,8 +36,8 @@ def pursue(
 ) -> Extremal:
     """Search depth first through the repairs that the costates suggest."""
     pending, tried = [(tidy(arcs), path, True)], []
-    best, floor = None, 0
-    while pending and len(tried) < _MAX_ATTEMPTS:
+    best, floor, spent = None, 0, 0
+    while pending and len(tried) < _MAX_ATTEMPTS and spent < _MAX_SEGMENTS_SHOT:
         arcs, path, doubtful = pending.pop()
         size = segments or size_for(max(path.need[-1] + len(arcs.kinds), floor))
         if not 0 < len(arcs.kinds) <= size:
@@ -45,6 +46,7 @@ def pursue(
         if repeats >= _MAX_REPEATS:
             continue
         tried.append(arcs.kinds)
+        spent += size
         extremal = shoot(problem, lay_out(arcs, path, size))
         if DEBUG:
             print(

@@ -1,6 +1,7 @@
 """The trap behind a real modulator."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,14 +48,28 @@ class LaggedTrap(StiffnessSystem):
         return _beside(_TRAP.equilibrium_scale(k), k)
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
+        """Three substeps, the first the shortest, since k changes fastest after a new command."""
+
+        def substep(state: State, share: Scalar) -> tuple[State, Scalar]:
+            return self._substep(state, control, share * length)
+
+        end, costs = jax.lax.scan(substep, state, jnp.array([0.2, 0.3, 0.5]))
+        return end, costs.sum()
+
+    def _substep(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         """k is exact. The moments take two exact half steps, whose stiffnesses match the mean
         and the first moment of k: a fourth-order method that stays stable for any lag."""
         decay, excess = length / self.response_time, state[3] - control
         mean = mean_decay(decay)
         tilt = 4 * ((mean - jnp.exp(-decay)) / jnp.where(decay > 0, decay, 1.0) - mean / 2)
-        half, early = _TRAP.step(state[:3], control + excess * (mean - tilt), length / 2)
-        end, late = _TRAP.step(half, control + excess * (mean + tilt), length / 2)
-        return jnp.append(end, control + excess * jnp.exp(-decay)), early + late
+
+        def half(moments: State, k: Scalar) -> tuple[State, Scalar]:
+            return _TRAP.step(moments, k, length / 2)
+
+        end, costs = jax.lax.scan(
+            half, state[:3], control + excess * jnp.stack([mean - tilt, mean + tilt])
+        )
+        return jnp.append(end, control + excess * jnp.exp(-decay)), costs.sum()
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return _TRAP.rate(state[:3], state[3])

@@ -128,10 +128,9 @@ def test_a_failure_in_an_empty_folder_leaves_only_its_summary(report, tmp_path):
 
 def test_the_plotted_switching_function_has_the_sign_of_each_bang(report):
     solution = jax.device_get(report.solution)
-    books = ocp.thermodynamics(solution.problem, solution.protocol, np.linspace(0, 1.55, 200))
-    times, sigma = switching_function(solution, books)
+    times = np.linspace(0, 1.55, 200)
+    sigma = switching_function(solution, times)
     kinds = solution.kinds[solution.protocol.piece_at(times)]
-    assert len(times) == 200
     assert (np.sign(sigma) == kinds)[kinds != 0].all()
     assert np.abs(sigma[kinds == 0]).max() < 1e-5 * np.abs(sigma).max()
 
@@ -145,6 +144,6 @@ def test_the_plotted_switching_function_is_that_of_the_hamiltonian(report, syste
     solution = replace(
         report.solution, problem=problem, protocol=protocol, states=states, costates=costates
     )
-    _, sigma = switching_function(solution, ocp.thermodynamics(problem, protocol))
+    sigma = switching_function(solution, protocol.edges)
     by_control = jax.jit(jax.grad(problem.hamiltonian, argnums=2))
     assert sigma[0] == pytest.approx(by_control(states[0], costates[0], 0.7))

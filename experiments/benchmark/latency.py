@@ -1,0 +1,106 @@
+"""One solve at a time, beside CasADi: on a given mesh, and to nine digits."""
+
+from functools import partial
+
+import numpy as np
+
+import direct_methods
+import ocp
+import pmp
+from experiments.benchmark.peers import VARIANTS, Peer, label
+from experiments.benchmark.timing import Numbers, first_guess, seconds, verdict
+
+INTERVALS = 200
+_PEER_TOLERANCE = 1e-8
+_DIGITS = 1e-9
+# The peers climb this ladder, and only the solve that first reaches the digits is timed.
+_LADDER = (200, 400, 800, 1600, 3200, 6400)
+_LADDER_TOLERANCE = 1e-10
+_SEED_INTERVALS = 64
+
+
+def best_route(problem: ocp.Problem) -> ocp.Solution:
+    """A coarse direct solve for the arcs, then shooting for the digits."""
+    rough = ocp.solve(problem, direct_methods.InteriorPoint(_SEED_INTERVALS), throw=False)
+    return ocp.solve(problem, pmp.Shooting(), rough, throw=False)
+
+
+def exact_cost(numbers: Numbers) -> float:
+    """Cross-checked, then shot again on four times the segments."""
+    problem = ocp.minimal_work(*numbers)
+    found = ocp.cross_check(problem, direct_methods.InteriorPoint(), pmp.Shooting()).solution
+    return float(ocp.solve(problem, pmp.Shooting(4 * len(found.kinds)), found).cost)
+
+
+def compile_times(numbers: Numbers) -> None:
+    """Run before anything else has compiled."""
+    problem = ocp.minimal_work(*numbers)
+    direct = partial(ocp.solve, problem, direct_methods.InteriorPoint(INTERVALS))
+    print(f"First call, compiling included: direct {seconds(direct):.1f} s", end=", ")
+    rough = direct()
+    print(f"shooting {seconds(lambda: ocp.solve(problem, pmp.Shooting(), rough)):.1f} s\n")
+
+
+def on_a_mesh(rows: list[Numbers], exact: list[float]) -> None:
+    print(f"Warm direct solve on {INTERVALS} intervals, medians over {len(rows)} problems")
+    print(f"{'':18}{'build s':>9}{'warm ms':>9}{'cost error':>12}{'failed':>8}")
+
+    def report(name: str, build: float, times: list[float], costs: list[float]) -> None:
+        errors = np.abs(np.subtract(costs, exact))
+        failed = int(np.isnan(errors).sum())
+        print(
+            f"{name:18}{build:9.1f}{1e3 * np.median(times):9.2f}{np.nanmedian(errors):12.1e}{failed:8}"
+        )
+
+    solver = direct_methods.InteriorPoint(INTERVALS)
+    calls = [partial(ocp.solve, ocp.minimal_work(*row), solver, throw=False) for row in rows]
+    costs = [float(s.cost) if (s := call()).status.solved else np.nan for call in calls]
+    ours = [seconds(call, 5) for call in calls]
+    report("InteriorPoint", np.nan, ours, costs)
+    medians = []
+    for variant in VARIANTS:
+        peer = Peer(*variant, INTERVALS, _PEER_TOLERANCE)
+        runs = [[peer.solve(row, first_guess(row, INTERVALS)) for _ in range(3)] for row in rows]
+        times = [min(answer.seconds for answer in run) for run in runs]
+        report(label(*variant), peer.build_seconds, times, [run[0].cost for run in runs])
+        medians.append(np.median(times))
+    verdict("speed over the faster peer", min(medians) / np.median(ours), 2, at_least=True)
+
+
+def to_nine_digits(rows: list[Numbers], exact: list[float]) -> None:
+    print(f"Warm time to a cost within {_DIGITS:g}")
+    ours = np.full(len(rows), np.inf)
+    for i, row in enumerate(rows):
+        call = partial(best_route, ocp.minimal_work(*row))
+        if (found := call()).status.solved and abs(found.cost - exact[i]) <= _DIGITS:
+            ours[i] = seconds(call, 5)
+    print(
+        f"{'ours':18} gets there on {np.isfinite(ours).sum()} of {len(rows)}, median {1e3 * np.median(ours):.2f} ms"
+    )
+
+    theirs = np.full(len(rows), np.inf)
+    for variant in {name: (name, to_c) for name, to_c in reversed(VARIANTS)}.values():
+        times = np.full(len(rows), np.inf)
+        hopeful = set(range(len(rows)))
+        for rung, intervals in enumerate(_LADDER):
+            peer = Peer(*variant, intervals, _LADDER_TOLERANCE)
+            for i in sorted(hopeful):
+                guess = first_guess(rows[i], intervals)
+                answer = peer.solve(rows[i], guess)
+                error = abs(answer.cost - exact[i])
+                if error <= _DIGITS:
+                    times[i] = min(answer.seconds, peer.solve(rows[i], guess).seconds)
+                # Even at fifth order the rungs that are left would not do, or it has failed twice.
+                if error <= _DIGITS or not error <= _DIGITS * 32.0 ** (len(_LADDER) - 1 - rung):
+                    hopeful -= {i} if rung or np.isfinite(error) else set()
+        reached = np.isfinite(times)
+        print(
+            f"{label(*variant):18} gets there on {reached.sum()}, median {1e3 * np.median(times[reached]):.0f} ms"
+        )
+        theirs = np.minimum(theirs, times)
+    reached = np.isfinite(theirs)
+    print(
+        f"On the {reached.sum()} that a peer reaches: ours {1e3 * np.median(ours[reached]):.2f} ms, the faster peer {1e3 * np.median(theirs[reached]):.0f} ms"
+    )
+    ratio = np.median(theirs[reached]) / np.median(ours[reached])
+    verdict("speed over the faster peer", ratio, 10, at_least=True)

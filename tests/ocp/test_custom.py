@@ -1,0 +1,61 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import direct_methods
+import ocp
+import pmp
+
+
+def cart(x, u):
+    return jnp.array([x[1], u])
+
+
+def test_two_controls_are_solved_directly_and_refused_by_shooting():
+    """The least effort to a point is a constant push, cut off by the box in one direction."""
+    problem = ocp.control_problem(
+        lambda x, u: u,
+        initial=[0, 0],
+        target=[1, None],
+        lower=[-2, -0.5],
+        upper=[2, 0.5],
+        duration=2,
+        running_cost=lambda x, u: jnp.sum(u**2) / 2,
+        terminal_cost=lambda x: -x[1],
+    )
+    solution = ocp.solve(problem, direct_methods.InteriorPoint(20))
+    assert solution.protocol(np.array([0.3, 1.7])) == pytest.approx(np.full((2, 2), 0.5), abs=1e-7)
+    assert solution.cost == pytest.approx(-0.5, abs=1e-8)
+    assert solution.costates[0] == pytest.approx([0.5, 1], abs=1e-7)
+    with pytest.raises(ocp.InputError, match="one control"):
+        ocp.solve(problem, pmp.Shooting(), solution)
+
+
+def test_a_mesh_too_coarse_for_the_dynamics_is_not_called_solved():
+    problem = ocp.control_problem(
+        lambda x, u: jnp.array([x[1], u - 9 * x[0]]),
+        initial=[0, 0],
+        lower=-1,
+        upper=1,
+        duration=5,
+        terminal_cost=lambda x: x[0],
+    )
+    with pytest.raises(ocp.SolveError, match="too coarse"):
+        ocp.solve(problem, direct_methods.InteriorPoint(20))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"target": [1]}, "target has 1"),
+        ({"initial": [0, 0, 0], "target": None}, "dynamics must return"),
+        ({"lower": 2}, "below upper"),
+        ({"upper": [1, 1]}, "lower and upper"),
+        ({"least_time": True}, "no duration"),
+        ({"running_cost": lambda x, u: x}, "running_cost must return"),
+    ],
+)
+def test_bad_definitions_are_named(change, cause):
+    given = {"initial": [0, 0], "target": [1, 0], "lower": -1, "upper": 1, "duration": 3}
+    with pytest.raises(ocp.InputError, match=cause):
+        ocp.control_problem(cart, **{**given, **change})
