@@ -18,7 +18,8 @@ import ocp
 from ocp.arrays import Array
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2
-_DERIVATIVE = BarycentricInterpolator(_NODES, np.eye(len(_NODES)), rng=0).derivative(_NODES)
+_WEIGHTS = (-1.0) ** np.arange(len(_NODES)) * np.r_[0.5, np.ones(len(_NODES) - 2), 0.5]
+_DERIVATIVE = BarycentricInterpolator(_NODES, np.eye(len(_NODES)), wi=_WEIGHTS).derivative(_NODES)
 # Pieces of the protocol along the arc.
 _PIECES = 32
 # The most that an independent replay may miss the target by. The solvers are held to the same.
@@ -71,7 +72,7 @@ def _solve(
     if not 0 < first < end <= last < problem.duration:
         raise ocp.SolveError(f"The stages are out of order: they switch at {switches}.")
 
-    k = BarycentricInterpolator(first + (end - first) * _NODES, arc[:, 3], rng=0)
+    k = BarycentricInterpolator(first + (end - first) * _NODES, arc[:, 3], wi=_WEIGHTS)
     middle = ocp.Protocol.from_function(k, np.linspace(first, end, _PIECES + 1))
     upper, lower = (np.full_like(middle.values[:1], k) for k in (problem.k_max, problem.k_min))
     protocol = ocp.Protocol(
