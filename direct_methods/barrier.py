@@ -116,7 +116,9 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
 
     # The merit is the Lagrangian, with just enough weight on the defects to make it descend.
     defect = jnp.abs(slopes.defects).sum()
-    weight = jnp.maximum(2 * slope, 0) / (defect + 1e-300) + 0.05 * stakes
+    # The least weight fades with the barrier, or it would block steps along flat singular arcs.
+    floor = stakes * jnp.minimum(0.05, 10 * it.barrier)
+    weight = jnp.maximum(2 * slope, 0) / (defect + 1e-300) + floor
     slope = slope - weight * defect
     multipliers = point.multipliers + change.multipliers
 

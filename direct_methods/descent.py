@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 # The target's multiplier is updated this often, and its penalty weighs this many `stakes`.
 _STEPS_PER_ROUND = 50
-_PENALTY = 30.0
+_PENALTY, _PENALTY_GROWTH = 30.0, 10.0  # at first, and the factor gained by the last step
 _RATE = 0.02  # Adam's first rate for levels. A network's weights take a quarter of it.
 
 
@@ -157,10 +157,12 @@ def _train(
         _RATE if hasattr(form, "project") else _RATE / 4, solver.steps
     )
     optimiser = optax.with_extra_args_support(solver.optimiser or optax.adam(rate))
-    penalty = _PENALTY * jnp.maximum(own.stakes, 0.01)
 
     def step(count: Array, carry: tuple[_Parameters, Any, State]) -> tuple[_Parameters, Any, State]:
         parameters, state, multiplier = carry
+        penalty = (
+            _PENALTY * jnp.maximum(own.stakes, 0.01) * _PENALTY_GROWTH ** (count / solver.steps)
+        )
         (value, outcome), grad = jax.value_and_grad(objective, has_aux=True)(
             parameters, multiplier, penalty
         )

@@ -20,7 +20,9 @@ from ocp.status import Reason
 from ocp.system import Guess, Scalar
 
 # The first barrier from a solution of the same kind of problem, and from any other.
-_WARM_BARRIER, _TEPID_BARRIER = 1e-5, 1e-3
+_WARM_BARRIER, _TEPID_BARRIER = 1e-5, 1e-2
+# No other start follows a guess, and near the minimal time it has a long curved valley to follow.
+_PATIENCE = 4
 
 
 class Run(NamedTuple):
@@ -67,6 +69,7 @@ def run(
     first = jnp.where(warm.same_cost, _WARM_BARRIER, _TEPID_BARRIER)
     # Later starts also vary the barrier: a weak one stays near the guess, a strong one does not.
     first = jnp.where(given, first, barrier.COLD_BARRIER * 0.25 ** (start % 3))
+    max_iterations *= jnp.where(given, _PATIENCE, 1)
     valid = problem.is_valid()
     end = barrier.minimise(
         mesh, mesh.point(guess), own.stakes, first, tolerance, jnp.where(valid, max_iterations, 0)

@@ -99,6 +99,7 @@ def lay_out(arcs: Arcs, path: Path, segments: int) -> Layout:
     """Give each arc one segment, and share out the rest by need."""
     xp = namespace(arcs, path)
     need = path.need
+    path = path._replace(times=path.times * arcs.bounds[-1] / path.times[-1])
     marks = xp.interp(arcs.bounds, path.times, need)
     used = xp.append(0, xp.cumsum(xp.diff(arcs.bounds) > 0))
     spare = (segments - used[-1]) * (marks - marks[0]) / (marks[-1] - marks[0])

@@ -13,6 +13,7 @@ from pmp.layout import Arcs
 
 # An arc to put in: its kind, start and end.
 Patch = tuple[int, float, float]
+_VANISHED = 1e-3  # of the length guessed
 
 
 def arcs_found(extremal: Extremal) -> Arcs:
@@ -60,6 +61,18 @@ def without(arcs: Arcs, index: int) -> Arcs:
     return Arcs(kinds, bounds)
 
 
+def vanished(guessed: Arcs, extremal: Extremal) -> Arcs | None:
+    """The arcs without the inner ones that Newton shrank to nothing, if there are any.
+
+    An arc of no length meets its own conditions trivially, so it is a root, and a double one.
+    """
+    found = arcs_found(extremal)
+    gone = np.flatnonzero(np.diff(found.bounds)[1:-1] < _VANISHED * np.diff(guessed.bounds)[1:-1])
+    for index in gone:
+        found = without(found, index + 1)
+    return tidy(found) if len(gone) and np.isfinite(found.bounds).all() else None
+
+
 def repairs(extremal: Extremal) -> Iterator[Arcs]:
     """Better sequences for a root that breaks the maximum principle, the likeliest first."""
     arcs = arcs_found(extremal)
@@ -76,7 +89,7 @@ def repairs(extremal: Extremal) -> Iterator[Arcs]:
             for kind in {LOWER, SINGULAR, UPPER} - {arcs.kinds[index]}:
                 yield patched(tidy(pruned), [(kind, start, end)])
         return
-    for boldness in (1.0, 0.2):
+    for boldness in (1.0, 4.0, 0.2):
         patches = sorted(_patches(extremal, boldness), reverse=True)
         if patches:
             yield patched(arcs, [patch for _, patch in patches])

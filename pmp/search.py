@@ -13,7 +13,7 @@ from ocp.solution import Solution
 from ocp.status import Reason
 from pmp.extremal import LIMITS, Extremal, shoot
 from pmp.layout import Arcs, Path, lay_out
-from pmp.repair import arcs_found, repairs, simplifications, tidy
+from pmp.repair import arcs_found, repairs, simplifications, tidy, vanished
 
 DEBUG = os.environ.get("DEBUG")
 
@@ -22,6 +22,7 @@ _SEGMENT_PHASE = 0.6
 _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 # A failed Newton iteration with a residual under this has not left the guess far behind.
 _NEAR = 0.03
+_WILD = 0.1  # An error estimate above this says only that the segment is too long.
 _MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
 _ERROR_ORDER = 8
 
@@ -64,39 +65,54 @@ def pursue(
                 },
                 extremal.numbers.cost,
             )
-        if extremal.code in (Reason.solved, Reason.invalid):
-            return extremal
-        if best is None or extremal.converged:
+        if best is None or (extremal.converged and best.code != Reason.solved):
             best = extremal
+        pruned = vanished(arcs, extremal)
+        if extremal.code in (Reason.solved, Reason.invalid):
+            if pruned is None:
+                return extremal
+            best, pending = extremal, [(pruned, _path_found(extremal, scales), False)]
+            continue
         ordered = extremal.evidence["shortest_arc"] > 0
         rough = not extremal.evidence["integration_error"] <= LIMITS["integration_error"]
         if not extremal.converged:
             if doubtful:
                 pending += [(other, path, False) for other in simplifications(arcs)][::-1]
             # The Jacobian is poor where the integration is, and an ill-conditioned problem minds.
-            if rough and ordered and repeats < 2 and extremal.evidence["residual"] < _NEAR:
-                pending.append((arcs, _needing(path, _path_found(extremal, scales)), False))
+            if rough and repeats < 2 and (doubtful or extremal.evidence["residual"] < _NEAR):
+                pending.append((arcs, _needing(path, arcs, extremal, scales, size), doubtful))
+            if pruned is not None:
+                pending.append((pruned, path, False))
             continue
-        if ordered:
-            path = _path_found(extremal, scales)
+        path = _path_found(extremal, scales)
+        finer = [(arcs_found(extremal), path, False)] if rough and ordered else []
         if extremal.code == Reason.inaccurate or (ordered and _too_rough(extremal)):
             if repeats:
                 floor = min(size + 1, SIZES[-1])
             pending.append((arcs_found(extremal), path, False))
         else:
-            pending += [(other, path, False) for other in repairs(extremal)][::-1]
+            pending += finer + [(other, path, False) for other in repairs(extremal)][::-1]
+            if pruned is not None and ordered:
+                pending.append((pruned, path, False))
     return best or shoot(problem, lay_out(tidy(arcs), path, size))
 
 
-def _needing(path: Path, other: Path) -> Path:
-    """`path`, with as many segments along each stretch as `other` needs there."""
-    need = np.interp(path.times / path.times[-1], other.times / other.times[-1], other.need)
+def _needing(path: Path, arcs: Arcs, failed: Extremal, scales: Scales, size: int) -> Path:
+    """`path`, with more segments where those of a failed attempt had large errors."""
+    lengths = np.diff(edges := lay_out(arcs, path, size).times)
+    errors = np.minimum(np.nan_to_num(failed.samples.errors, nan=1.0), _WILD)
+    need = np.append(
+        0, np.cumsum(_density(errors, lengths, scales.rates[failed.kinds + 1]) * lengths)
+    )
+    need = np.interp(
+        path.times / path.times[-1], edges / edges[-1], need * max(1.0, size / need[-1])
+    )
     return path._replace(density=np.diff(need) / np.maximum(np.diff(path.times), 1e-300))
 
 
 def _too_rough(extremal: Extremal) -> bool:
     """Whether the integration is too poor for its switching function to be believed."""
-    return extremal.evidence["integration_error"] > 1e4 * LIMITS["integration_error"]
+    return extremal.evidence["integration_error"] > 300 * LIMITS["integration_error"]
 
 
 def _path_found(extremal: Extremal, scales: Scales) -> Path:
@@ -110,7 +126,10 @@ def _path_found(extremal: Extremal, scales: Scales) -> Path:
         _density(samples.errors, lengths, scales.rates[extremal.kinds + 1]), SMOOTH_NODES - 1
     )
     return Path(
-        np.append(times, edges[-1]), states * scales.state, costates / scales.state, density
+        np.maximum.accumulate(np.append(times, edges[-1])),
+        states * scales.state,
+        costates / scales.state,
+        density,
     )
 
 
@@ -123,6 +142,6 @@ def _density(
     roots = np.maximum(errors, 1e-16) ** (1 / _ERROR_ORDER)
     factor = (3 * roots.sum() / LIMITS["integration_error"]) ** (1 / (_ERROR_ORDER - 1))
     return np.maximum(
-        np.where(errors > 1e-14, factor * roots / np.maximum(lengths, 1e-300), 0.0),
+        np.where(errors > 1e-14, factor * roots / (np.abs(lengths) + 1e-300), 0.0),
         rates / _SEGMENT_PHASE / 2,
     )

@@ -31,9 +31,9 @@ def step_and_slopes(x):
 @pytest.mark.parametrize("k", [0.0, 0.25, 3.0])
 def test_two_derivatives_of_the_step_match_differences(k):
     x, h = np.array([k, 1.7]), 1e-5
-    _, first, second = step_and_slopes(x)
+    _, first, second = jax.device_get(step_and_slopes(x))
     for axis, shift in enumerate(h * np.eye(2)):
-        ahead, behind = step_and_slopes(x + shift), step_and_slopes(x - shift)
+        ahead, behind = jax.device_get((step_and_slopes(x + shift), step_and_slopes(x - shift)))
         assert first[:, axis] == pytest.approx((ahead[0] - behind[0]) / (2 * h), abs=1e-8)
         assert second[:, :, axis] == pytest.approx((ahead[1] - behind[1]) / (2 * h), abs=1e-7)
 
