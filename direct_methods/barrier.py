@@ -21,6 +21,7 @@ from ocp.system import Scalar, State
 COLD_BARRIER = 1.0
 _CENTRED = 25.0  # The barrier falls once the predicted gain is under this many barriers.
 _SHRINK, _POWER = 0.15, 1.35
+_NEARLY_FINAL = 20.0  # A barrier within this factor of the final one is skipped.
 # The inverse of the target's regularisation, at a barrier of 1 and at most. The Riccati sweep
 # loses as many digits as it has.
 _FIRST_STIFFNESS, MAX_STIFFNESS = 100.0, 1e8
@@ -159,6 +160,9 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
     gain = jnp.abs(slope) / stakes + defect / 2
     centred = (gain < _CENTRED * it.barrier) & (length > 0.2) & (damping <= mu)
     lower = jnp.minimum(_SHRINK * it.barrier, it.barrier**_POWER)
+    lower = jnp.where(
+        lower < _NEARLY_FINAL * final_barrier(tolerance), final_barrier(tolerance), lower
+    )
     gap = jnp.abs(mesh.gap(new.states[-1])).max()
     residual = jnp.maximum(jnp.abs(slope) / jnp.maximum(stakes, 1e-3), jnp.maximum(defect, gap))
     relaxed = jnp.where(it.least_damping > mu, it.least_damping / 10, 0.0)
@@ -167,7 +171,7 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
         point=new,
         below=dual(it.below, low, new.levels),
         above=dual(it.above, high, 1 - new.levels),
-        barrier=jnp.where(centred, jnp.maximum(lower, final_barrier(tolerance)), it.barrier),
+        barrier=jnp.where(centred, lower, it.barrier),
         anchor=jnp.where(centred | last, mesh.target_multiplier(new), it.anchor),
         last_damping=jnp.where(damping > 0, damping, it.last_damping),
         least_damping=jnp.where(length < 0.05, 4 * jnp.maximum(damping, mu), relaxed),

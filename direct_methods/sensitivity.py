@@ -49,4 +49,13 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
         return jax.tree.map(jnp.add, change, mesh.change(model, sweep))
 
     change = jax.lax.fori_loop(0, _PASSES, improve, jax.tree.map(jnp.zeros_like, point))
-    return along(lambda distance: read_out(*moved(distance, change))[0])
+
+    def lagrangian(distance: Scalar) -> Scalar:
+        there, trial = moved(distance, jax.tree.map(jnp.zeros_like, point))
+        cost, defects = there.evaluate(trial)
+        priced = jnp.sum(mesh.target_multiplier(point) * there.gap(trial.states[-1]))
+        return cost + jnp.sum(point.multipliers * defects) + priced
+
+    numbers = along(lambda distance: read_out(*moved(distance, change))[0])
+    # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.
+    return numbers._replace(cost=along(lagrangian))

@@ -14,12 +14,12 @@ from jaxtyping import Float
 
 jax.config.update("jax_enable_x64", True)
 
-# XLA's CPU backend compiles a loop into one kernel only if a pass touches under 1 kB. A Riccati
-# stage is a little over that, and runs eight times slower as separate kernels. XLA ignores
-# backend options that it does not know, and reads this one when the first array is made.
+# XLA's CPU backend compiles a loop into one kernel only if a pass touches under 1 kB. As separate
+# kernels a Riccati sweep is eight times slower, and a whole solve three times. XLA ignores backend
+# options that it does not know, and reads this one when the first array is made.
 if "xla_backend_extra_options" not in (_flags := os.environ.get("XLA_FLAGS", "")):
     os.environ["XLA_FLAGS"] = (
-        f"{_flags} --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
+        f"{_flags} --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=2000000"
     ).strip()
 
 # A NumPy array, a JAX array or a tracer. The shape and dtype stand in the jaxtyping wrapper.

@@ -1,7 +1,5 @@
 """Shooting on one sequence of arcs, and the evidence that the result is optimal."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,16 +8,15 @@ from jaxtyping import Bool, Float, Int
 
 from ocp.arrays import Array
 from ocp.compilation import compiled
-from ocp.differentiation import Numbers, along
+from ocp.differentiation import Numbers
 from ocp.problem import Problem
 from ocp.protocol import SMOOTH_NODES, Protocol, piece_weights
-from ocp.solution import SINGULAR, Solution
+from ocp.solution import SINGULAR
 from ocp.status import Reason
 from ocp.system import Scalar
-from pmp import staircase
 from pmp.conditions import Conditions, Nodes
 from pmp.flow import Flow
-from pmp.layout import Layout, conditions_of, layout_of
+from pmp.layout import Layout, conditions_of
 from pmp.newton import newton
 
 # The most that each piece of evidence may be in a solved problem. All are relative.
@@ -36,8 +33,6 @@ LIMITS = {
 }
 _NEWTON_TOLERANCE = 1e-11
 _MAX_ITERATIONS = 30
-# Each pass of iterative refinement gains the digits that the approximate Jacobian has.
-_TANGENT_PASSES = 4
 
 
 class Samples(NamedTuple):
@@ -64,7 +59,7 @@ def shoot(problem: Problem, layout: Layout) -> Extremal:
     conditions, nodes = conditions_of(problem, layout)
     valid = problem.is_valid()
     root = newton(conditions, nodes, _NEWTON_TOLERANCE, valid * _MAX_ITERATIONS)
-    numbers, samples, evidence = _read_out(conditions, root.nodes, root.flows)
+    numbers, samples, evidence = read_out(conditions, root.nodes, root.flows)
 
     def within(*names: str) -> Bool[Array, ""]:
         return jnp.stack([evidence[name] <= LIMITS[name] for name in names]).all()
@@ -79,7 +74,7 @@ def shoot(problem: Problem, layout: Layout) -> Extremal:
     return Extremal(numbers, layout.kinds, converged, code, evidence, samples)
 
 
-def _read_out(
+def read_out(
     conditions: Conditions, nodes: Nodes, flows: Flow
 ) -> tuple[Numbers, Samples, dict[str, Scalar]]:
     h, kinds, lengths = conditions.hamiltonian, conditions.kinds, conditions.lengths(nodes)
@@ -138,26 +133,3 @@ def _read_out(
         Samples(flows.samples, switching / largest, singular, legendre, errors),
         evidence,
     )
-
-
-def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
-    """The implicit function theorem on the shooting conditions."""
-    conditions, nodes = conditions_of(solution.problem, layout_of(solution))
-
-    def moved(distance: Scalar) -> Conditions:
-        return replace(
-            conditions, hamiltonian=replace(conditions.hamiltonian, problem=nearby(distance))
-        )
-
-    def evaluate(distance: Scalar, change: Nodes) -> tuple[staircase.Rows, Numbers]:
-        there, trial = moved(distance), nodes + distance * change
-        flows = there.flows(trial)
-        return there.residual(trial, flows), _read_out(there, trial, flows)[0]
-
-    def improve(carry: tuple[Nodes, Numbers], _: None) -> tuple[tuple[Nodes, Numbers], None]:
-        rows, numbers = along(lambda distance: evaluate(distance, carry[0]))
-        return (carry[0] - staircase.solve(factors, rows), numbers), None
-
-    factors = staircase.factor(conditions.jacobian(nodes, conditions.flows(nodes)))
-    start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(solution)))
-    return jax.lax.scan(improve, start, length=_TANGENT_PASSES)[0][1]

@@ -1,7 +1,5 @@
 """From a guess to an extremal: shoot, repair the arcs, refine the segments, and shoot again."""
 
-import os
-
 import numpy as np
 from jaxtyping import Float
 
@@ -14,8 +12,6 @@ from ocp.status import Reason
 from pmp.extremal import LIMITS, Extremal, shoot
 from pmp.layout import Arcs, Path, lay_out
 from pmp.repair import arcs_found, repairs, simplifications, tidy, vanished
-
-DEBUG = os.environ.get("DEBUG")
 
 # The radians of the fastest motion that a segment spans, before its error is known.
 _SEGMENT_PHASE = 0.6
@@ -49,22 +45,6 @@ def pursue(
         tried.append(arcs.kinds)
         spent += size
         extremal = shoot(problem, lay_out(arcs, path, size))
-        if DEBUG:
-            print(
-                "   ",
-                "".join("-S+"[k + 1] for k in arcs.kinds)[:60],
-                size,
-                extremal.code,
-                np.diff(arcs.bounds)[:12].round(5),
-                "->",
-                np.diff(arcs_found(extremal).bounds)[:12].round(5),
-                {
-                    k[:10]: float(f"{v:.1e}")
-                    for k, v in extremal.evidence.items()
-                    if abs(v) > LIMITS.get(k, 1)
-                },
-                extremal.numbers.cost,
-            )
         if best is None or (extremal.converged and best.code != Reason.solved):
             best = extremal
         pruned = vanished(arcs, extremal)

@@ -15,7 +15,7 @@ from ocp.solution import Solution
 from ocp.solver import Solver, check_count, many_starts
 from ocp.status import Status
 from ocp.system import Scalar
-from pmp import extremal
+from pmp import extremal, sensitivity
 from pmp.layout import arcs_of, lay_out, layout_of
 from pmp.scope import objection, structural_objection
 from pmp.search import path_of, pursue
@@ -71,7 +71,7 @@ class Shooting(Solver):
         return objection(problem, guess)
 
     def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
-        return extremal.tangent(solution, nearby)
+        return sensitivity.tangent(solution, nearby)
 
     def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
         traced = is_traced(problem, guess)

@@ -16,7 +16,7 @@ from experiments.benchmark.timing import first_guess, seconds, verdict
 from ocp.arrays import Array
 
 _COUNT, _ACCURACY = 1000, 1e-6
-_PEER_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7
 
 
 def family(count: int) -> dict[str, Float[Array, " count"]]:
@@ -35,7 +35,7 @@ def _peer_share(
     variant: tuple[str, bool], rows: Array, guesses: Array, warm: bool
 ) -> tuple[list[float], float]:
     """One process's costs, and its time without building the solver."""
-    peer = Peer(*variant, INTERVALS, _PEER_TOLERANCE)
+    peer = Peer(*variant, INTERVALS, _TOLERANCE)
     costs, previous = [], None
     began = time.perf_counter()
     for row, guess in zip(rows, guesses, strict=True):
@@ -58,7 +58,7 @@ def main() -> None:
         return time
 
     def sweep() -> ocp.Sweep:
-        return ocp.sweep(problems, direct_methods.InteriorPoint(INTERVALS))
+        return ocp.sweep(problems, direct_methods.InteriorPoint(INTERVALS, tolerance=_TOLERANCE))
 
     costs = sweep().cost
     ours = report("ocp.sweep", seconds(sweep, 3), costs)

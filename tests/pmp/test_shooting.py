@@ -38,6 +38,17 @@ def test_an_arc_is_put_in_or_taken_out_as_the_costates_demand(start, end, arcs):
     assert solution.cost == pytest.approx(exact(fig2(end)).cost, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("k_max", "duration", "work"),
+    [(2.2559921841681523, 1.75, 0.22888785323), (16, 1.9, 0.21374077887), (16, 1.25, None)],
+)
+def test_an_arc_far_shorter_than_a_cell_is_found_and_no_empty_one_is_kept(k_max, duration, work):
+    problem = ocp.minimal_work(1, 1.4, 0, k_max, duration)
+    solution = ocp.cross_check(problem, direct_methods.InteriorPoint(), pmp.Shooting()).solution
+    assert solution.arcs == "+S-+"
+    assert work is None or solution.cost == pytest.approx(work, abs=1e-9)
+
+
 def test_a_batch_has_a_status_for_each_and_wrong_arcs_are_not_called_solved():
     guess = exact(fig2(1.85))
 
