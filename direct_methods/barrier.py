@@ -55,6 +55,13 @@ class _Step(NamedTuple):
     slope: Scalar  # of the Lagrangian with the new multipliers, along the step
 
 
+class _Trial(NamedTuple):
+    length: Scalar
+    accepted: Bool[Array, ""]
+    point: Point
+    defect: Scalar
+
+
 def final_barrier(tolerance: Scalar) -> Scalar:
     return tolerance / 10
 
@@ -131,24 +138,25 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
     before = merit(point, cost, slopes.defects)
     keep = jnp.maximum(_TO_BOUNDARY, 1 - it.barrier)
 
-    def halve(search: tuple[Scalar, Array, Point]) -> tuple[Scalar, Array, Point]:
-        length = search[0] / 2
+    def halve(search: _Trial) -> _Trial:
+        length = search.length / 2
         trial = jax.tree.map(lambda x, dx: x + length * dx, point, change)
         moved = jnp.clip(length * change.levels, -keep * low, keep * high)
         trial = trial._replace(levels=jnp.clip(low + moved, 1e-300, 1 - 2e-16))
         cost, defects = mesh.evaluate(trial)
         rounding = 1e-12 * (1 + jnp.abs(before))
         better = merit(trial, cost, defects) <= before + 1e-4 * length * slope + rounding
-        near = jnp.abs(defects).sum() <= jnp.maximum(_MAX_DEFECT, defect * (1 - 0.1 * length))
-        return length, better & near, trial
+        left = jnp.abs(defects).sum()
+        near = left <= jnp.maximum(_MAX_DEFECT, defect * (1 - 0.1 * length))
+        return _Trial(length, better & near, trial, left)
 
     crowding = jnp.maximum(-change.levels / low, change.levels / high).max() / _OVERSHOOT
     stretch = jnp.abs(change.log_duration) / _MAX_LOG_STRETCH
     longest = 1 / jnp.maximum(1.0, jnp.maximum(crowding, stretch))
-    length, accepted, new = jax.lax.while_loop(
-        lambda search: ~search[1] & (search[0] > 1e-5 * longest),
+    length, accepted, new, new_defect = jax.lax.while_loop(
+        lambda search: ~search.accepted & (search.length > 1e-5 * longest),
         halve,
-        (2 * longest, jnp.zeros((), bool), point),
+        _Trial(2 * longest, jnp.zeros((), bool), point, defect),
     )
 
     def dual(old: Array, slack: Array, new_slack: Array) -> Array:
@@ -164,7 +172,8 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
         lower < _NEARLY_FINAL * final_barrier(tolerance), final_barrier(tolerance), lower
     )
     gap = jnp.abs(mesh.gap(new.states[-1])).max()
-    residual = jnp.maximum(jnp.abs(slope) / jnp.maximum(stakes, 1e-3), jnp.maximum(defect, gap))
+    # The defects are those after the step: a tiny gain can come with a large move in a flat cell.
+    residual = jnp.maximum(jnp.abs(slope) / jnp.maximum(stakes, 1e-3), jnp.maximum(new_defect, gap))
     relaxed = jnp.where(it.least_damping > mu, it.least_damping / 10, 0.0)
     failures = jnp.where(accepted & (length > 1e-4), 0, it.failures + 1)
     return Iterate(

@@ -24,7 +24,7 @@ _RADIANS_PER_STEP = 0.05
 
 
 class Outcome(NamedTuple):
-    index: int
+    number: int
     k_i: float
     k_f: float
     k_min: float

@@ -41,7 +41,7 @@ def enable_cache(directory: str | Path | None = None) -> None:
     except OSError:
         return
     _folder = folder / "programs"
-    if jax.config.jax_compilation_cache_dir is None and os.access(folder, os.W_OK):
+    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

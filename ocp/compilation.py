@@ -84,7 +84,7 @@ def _needs_jit(array: Any) -> bool:
 
 
 def _default_device() -> jax.Device:
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 

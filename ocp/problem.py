@@ -18,13 +18,14 @@ Requirement = tuple[Bool[Array, ""], Callable[[], str]]
 class Problem(eqx.Module):
     """What a solver needs. Build one with `minimal_work`, `minimal_time` or `control_problem`."""
 
+    # A subclass supplies each of these as a field or as a property.
     system: eqx.AbstractVar[System]
     initial: eqx.AbstractVar[State]
     target: eqx.AbstractVar[State]
     fixed: eqx.AbstractVar[tuple[bool, ...]]  # the components of `target` that must be met
     lower: eqx.AbstractVar[Control]
     upper: eqx.AbstractVar[Control]
-    duration: eqx.AbstractVar[Scalar | None]  # None is free
+    duration: eqx.AbstractVar[Array]  # a scalar, or None if it is free
     time_scale: eqx.AbstractVar[Scalar]  # a rough duration, from which a free one is sought
     least_time: eqx.AbstractVar[bool]  # the cost is the duration, not the system's
 

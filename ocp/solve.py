@@ -35,7 +35,9 @@ def solve(
         solution = solver.search(fixed, guess)[0]
     else:
         check_limits(fixed)
-        solution = idle_solution(fixed) or _solve_concrete(fixed, solver, guess)
+        if (idle := idle_solution(fixed)) and is_traced(problem):
+            raise InputError("The start is the target, where the optimum has no derivatives.")
+        solution = idle or _solve_concrete(fixed, solver, guess)
     if is_traced(problem):
         solution = with_derivatives(solver, problem, solution)
     if not throw:
@@ -102,7 +104,7 @@ def waiting(problem: Problem, fastest: Solution) -> Solution:
     edges, values = fastest.protocol.edges, fastest.protocol.values
     if problem.duration <= edges[-1]:
         return fastest
-    hold = np.broadcast_to(problem.holding_control(), values[:1].shape)
+    hold = np.full_like(values[:1], problem.holding_control())
     return replace(
         fastest,
         protocol=Protocol(np.append(edges, problem.duration), np.concatenate([values, hold])),

@@ -1,5 +1,8 @@
 """The trap's two problems: from one equilibrium to another in least time, or with least work."""
 
+# mypy takes the abstract variables of `Problem` for fields, which a property may not override.
+# mypy: disable-error-code="misc, override, arg-type"
+
 from collections.abc import Iterator
 from dataclasses import replace
 

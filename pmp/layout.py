@@ -67,6 +67,7 @@ def arcs_of(solution: Solution) -> Arcs:
     protocol, problem = solution.protocol, solution.problem
     xp = namespace(solution.kinds, protocol, solution.junctions)
     edges = protocol.edges
+    firsts: Array
     if is_traced(solution.kinds):
         bounds = xp.concatenate([edges[:1], solution.switching_times, edges[-1:]])
         firsts = jnp.flatnonzero(jnp.diff(solution.kinds), size=len(bounds) - 2, fill_value=-2) + 1

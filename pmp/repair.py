@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ocp.arrays import Array
 from ocp.protocol import SMOOTH_NODES, piece_nodes
@@ -16,10 +16,13 @@ Patch = tuple[int, float, float]
 _VANISHED = 1e-3  # of the length guessed
 
 
+def arcs_in(kinds: Int[Array, " segments"], edges: Float[Array, " segments+1"]) -> Arcs:
+    firsts = np.append(0, np.flatnonzero(np.diff(kinds)) + 1)
+    return Arcs(kinds[firsts], np.append(edges[firsts], edges[-1]))
+
+
 def arcs_found(extremal: Extremal) -> Arcs:
-    firsts = np.append(0, np.flatnonzero(np.diff(extremal.kinds)) + 1)
-    edges = extremal.numbers.protocol.edges
-    return Arcs(extremal.kinds[firsts], np.append(edges[firsts], edges[-1]))
+    return arcs_in(extremal.kinds, extremal.numbers.protocol.edges)
 
 
 def tidy(arcs: Arcs) -> Arcs:
@@ -41,7 +44,7 @@ def patched(arcs: Arcs, patches: list[Patch]) -> Arcs:
     return arcs
 
 
-def without(arcs: Arcs, index: int) -> Arcs:
+def without(arcs: Arcs, index: int | np.integer) -> Arcs:
     """Remove one arc. A bang between an end and a singular arc must exist, so it changes side."""
     kinds, bounds = arcs.kinds.copy(), arcs.bounds.copy()
     last = len(kinds) - 1

@@ -1,17 +1,20 @@
 """From a guess to an extremal: shoot, repair the arcs, refine the segments, and shoot again."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from ocp.arrays import Array, namespace
 from ocp.problem import Problem
 from ocp.protocol import SMOOTH_NODES, piece_nodes
-from ocp.scales import SIZES, Scales, size_for
+from ocp.scales import Scales, size_for
 from ocp.solution import Solution
 from ocp.status import Reason
 from pmp.extremal import LIMITS, Extremal, shoot
 from pmp.layout import Arcs, Path, lay_out
-from pmp.repair import arcs_found, repairs, simplifications, tidy, vanished
+from pmp.repair import arcs_found, arcs_in, repairs, simplifications, tidy, vanished
 
 # The radians of the fastest motion that a segment spans, before its error is known.
 _SEGMENT_PHASE = 0.6
@@ -20,6 +23,8 @@ _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 _NEAR = 0.03
 _WILD = 0.1  # An error estimate above this says only that the segment is too long.
 _MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
+_MAX_GROWTH = 64  # of the number of segments, over that first needed
+_TOO_ROUGH = 300  # Past this many times its limit, the error leaves σ not worth repairing from.
 _ERROR_ORDER = 8
 
 
@@ -28,57 +33,87 @@ def path_of(guess: Solution, scales: Scales) -> Path:
     return Path(guess.protocol.edges, guess.states, guess.costates, rates / _SEGMENT_PHASE)
 
 
+class _Attempt(NamedTuple):
+    arcs: Arcs
+    path: Path
+    doubtful: bool = False  # the arcs were read from a guess, and no root has confirmed them
+    at_least: int = 0  # segments
+
+
+@np.errstate(all="ignore")  # A failed attempt may hold anything.
 def pursue(
     problem: Problem, scales: Scales, arcs: Arcs, path: Path, segments: int | None
 ) -> Extremal:
     """Search depth first through the repairs that the costates suggest."""
-    pending, tried = [(tidy(arcs), path, True)], []
-    best, floor, spent = None, 0, 0
+    first_size = segments or size_for(np.nan_to_num(path.need[-1]) + len(arcs.kinds))
+    pending = [_Attempt(tidy(arcs), path, doubtful=True)]
+    tried: list[bytes] = []
+    best, spent = None, 0
     while pending and len(tried) < _MAX_ATTEMPTS and spent < _MAX_SEGMENTS_SHOT:
-        arcs, path, doubtful = pending.pop()
-        size = segments or size_for(max(path.need[-1] + len(arcs.kinds), floor))
-        if not 0 < len(arcs.kinds) <= size:
+        attempt = pending.pop()
+        count, name = len(attempt.arcs.kinds), attempt.arcs.kinds.astype(np.int8).tobytes()
+        needed = max(attempt.path.need[-1] + count, attempt.at_least)
+        size = segments or size_for(min(needed, _MAX_GROWTH * first_size))
+        if not np.isfinite(needed):
             continue
-        repeats = sum(np.array_equal(arcs.kinds, kinds) for kinds in tried)
-        if repeats >= _MAX_REPEATS:
+        if not 0 < count <= size or (repeats := tried.count(name)) >= _MAX_REPEATS:
             continue
-        tried.append(arcs.kinds)
+        tried.append(name)
         spent += size
-        extremal = shoot(problem, lay_out(arcs, path, size))
+        layout = lay_out(attempt.arcs, attempt.path, size)
+        attempt = attempt._replace(arcs=arcs_in(layout.kinds, layout.times))
+        extremal = shoot(problem, layout)
         if best is None or (extremal.converged and best.code != Reason.solved):
             best = extremal
-        pruned = vanished(arcs, extremal)
         if extremal.code in (Reason.solved, Reason.invalid):
-            if pruned is None:
+            if (pruned := vanished(attempt.arcs, extremal)) is None:
                 return extremal
-            best, pending = extremal, [(pruned, _path_found(extremal, scales), False)]
-            continue
-        ordered = extremal.evidence["shortest_arc"] > 0
-        rough = not extremal.evidence["integration_error"] <= LIMITS["integration_error"]
-        if not extremal.converged:
-            if doubtful:
-                pending += [(other, path, False) for other in simplifications(arcs)][::-1]
-            # The Jacobian is poor where the integration is, and an ill-conditioned problem minds.
-            if rough and repeats < 2 and (doubtful or extremal.evidence["residual"] < _NEAR):
-                pending.append((arcs, _needing(path, arcs, extremal, scales, size), doubtful))
-            if pruned is not None:
-                pending.append((pruned, path, False))
-            continue
-        path = _path_found(extremal, scales)
-        finer = [(arcs_found(extremal), path, False)] if rough and ordered else []
-        if extremal.code == Reason.inaccurate or (ordered and _too_rough(extremal)):
-            if repeats:
-                floor = min(size + 1, SIZES[-1])
-            pending.append((arcs_found(extremal), path, False))
+            best, pending = extremal, [_Attempt(pruned, _path_found(extremal, scales))]
         else:
-            pending += finer + [(other, path, False) for other in repairs(extremal)][::-1]
-            if pruned is not None and ordered:
-                pending.append((pruned, path, False))
-    return best or shoot(problem, lay_out(tidy(arcs), path, size))
+            follow = _after_root if extremal.converged else _after_failure
+            pending += reversed(list(follow(attempt, extremal, scales, repeats)))
+    return best or shoot(problem, lay_out(arcs, path, first_size))
 
 
-def _needing(path: Path, arcs: Arcs, failed: Extremal, scales: Scales, size: int) -> Path:
+def _after_failure(
+    attempt: _Attempt, failed: Extremal, scales: Scales, repeats: int
+) -> Iterator[_Attempt]:
+    """What to try where Newton found no root, the likeliest first."""
+    arcs, path, doubtful, _ = attempt
+    if (pruned := vanished(arcs, failed)) is not None:
+        yield _Attempt(pruned, path)
+    # The Jacobian is poor where the integration is, and an ill-conditioned problem minds.
+    if _roughness(failed) > 1 and repeats < 2 and (doubtful or failed.evidence["residual"] < _NEAR):
+        yield _Attempt(arcs, _needing(path, arcs, failed, scales), doubtful)
+    if doubtful:
+        yield from (_Attempt(other, path) for other in simplifications(arcs))
+
+
+def _after_root(
+    attempt: _Attempt, root: Extremal, scales: Scales, repeats: int
+) -> Iterator[_Attempt]:
+    """What to try where the root is inaccurate or not optimal, the likeliest first."""
+    path, ordered = _path_found(root, scales), root.evidence["shortest_arc"] > 0
+    finer = _Attempt(arcs_found(root), path, at_least=len(root.kinds) + 1 if repeats else 0)
+    if root.code == Reason.inaccurate or (ordered and _roughness(root) > _TOO_ROUGH):
+        yield finer
+        return
+    if ordered and (pruned := vanished(attempt.arcs, root)) is not None:
+        yield _Attempt(pruned, path)
+    yield from (_Attempt(other, path) for other in repairs(root))
+    if ordered and _roughness(root) > 1:
+        yield finer
+
+
+def _roughness(extremal: Extremal) -> float:
+    """The integration error over its limit."""
+    error = np.nan_to_num(extremal.evidence["integration_error"], nan=np.inf)
+    return error / LIMITS["integration_error"]
+
+
+def _needing(path: Path, arcs: Arcs, failed: Extremal, scales: Scales) -> Path:
     """`path`, with more segments where those of a failed attempt had large errors."""
+    size = len(failed.kinds)
     lengths = np.diff(edges := lay_out(arcs, path, size).times)
     errors = np.minimum(np.nan_to_num(failed.samples.errors, nan=1.0), _WILD)
     need = np.append(
@@ -88,11 +123,6 @@ def _needing(path: Path, arcs: Arcs, failed: Extremal, scales: Scales, size: int
         path.times / path.times[-1], edges / edges[-1], need * max(1.0, size / need[-1])
     )
     return path._replace(density=np.diff(need) / np.maximum(np.diff(path.times), 1e-300))
-
-
-def _too_rough(extremal: Extremal) -> bool:
-    """Whether the integration is too poor for its switching function to be believed."""
-    return extremal.evidence["integration_error"] > 300 * LIMITS["integration_error"]
 
 
 def _path_found(extremal: Extremal, scales: Scales) -> Path:

@@ -75,7 +75,8 @@ class Shooting(Solver):
 
     def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
         traced = is_traced(problem, guess)
-        if "wrong_sign" in guess.evidence and self.segments in (None, len(guess.kinds)):
+        own = "wrong_sign" in guess.evidence and guess.problem.least_time == problem.least_time
+        if own and self.segments in (None, len(guess.kinds)):
             found = extremal.shoot(problem, layout_of(guess))
             if traced or found.code == 0:
                 return _solution(problem, found)

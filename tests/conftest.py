@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Workers already fill the cores, and spinning BLAS threads would slow them several times.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 
 import ocp

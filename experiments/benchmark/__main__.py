@@ -11,11 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from experiments.benchmark import growth, latency, throughput
+from experiments.benchmark.timing import Numbers
 
 _CASES = Path(__file__).parents[1] / "examples" / "paper_cases.csv"
 
 
 def main() -> None:
+    rows: list[Numbers] = []
+
     @cache
     def exact() -> list[float]:
         return [latency.exact_cost(row) for row in rows]
@@ -39,7 +42,7 @@ def main() -> None:
     options = parser.parse_args()
     with options.cases.open(newline="") as file:
         names = ("k_i", "k_f", "k_min", "k_max", "duration")
-        rows = [
+        rows += [
             np.array([float(row[n]) for n in names])
             for row in csv.DictReader(file)
             if row["duration"]

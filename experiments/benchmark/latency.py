@@ -3,12 +3,14 @@
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 import direct_methods
 import ocp
 import pmp
-from experiments.benchmark.peers import VARIANTS, Peer, label
+from experiments.benchmark.peers import FASTEST, VARIANTS, Peer, label
 from experiments.benchmark.timing import Numbers, first_guess, seconds, verdict
+from ocp.arrays import Array
 
 INTERVALS = 200
 _PEER_TOLERANCE = 1e-8
@@ -48,9 +50,8 @@ def on_a_mesh(rows: list[Numbers], exact: list[float]) -> None:
     def report(name: str, build: float, times: list[float], costs: list[float]) -> None:
         errors = np.abs(np.subtract(costs, exact))
         failed = int(np.isnan(errors).sum())
-        print(
-            f"{name:18}{build:9.1f}{1e3 * np.median(times):9.2f}{np.nanmedian(errors):12.1e}{failed:8}"
-        )
+        built, warm = f"{build:.1f}".replace("nan", "above"), 1e3 * np.median(times)
+        print(f"{name:18}{built:>9}{warm:9.2f}{np.nanmedian(errors):12.1e}{failed:8}")
 
     solver = direct_methods.InteriorPoint(INTERVALS)
     calls = [partial(ocp.solve, ocp.minimal_work(*row), solver, throw=False) for row in rows]
@@ -67,40 +68,40 @@ def on_a_mesh(rows: list[Numbers], exact: list[float]) -> None:
     verdict("speed over the faster peer", min(medians) / np.median(ours), 2, at_least=True)
 
 
+def _median_ms(times: Float[Array, " rows"]) -> str:
+    return f"{1e3 * np.median(times):.1f} ms"
+
+
+def _peer_times(variant: tuple[str, bool], rows: list[Numbers], exact: list[float]) -> Array:
+    times = np.full(len(rows), np.inf)
+    hopeful = set(range(len(rows)))
+    for rung, intervals in enumerate(_LADDER):
+        peer = Peer(*variant, intervals, _LADDER_TOLERANCE)
+        # The error that even fifth-order convergence could not remove on the rungs that are left.
+        hopeless = _DIGITS * 32.0 ** (len(_LADDER) - 1 - rung)
+        for i in sorted(hopeful):
+            guess = first_guess(rows[i], intervals)
+            answer = peer.solve(rows[i], guess)
+            error = abs(answer.cost - exact[i])
+            if error <= _DIGITS:
+                times[i] = min(answer.seconds, peer.solve(rows[i], guess).seconds)
+            if error <= _DIGITS or error > hopeless or (rung and np.isnan(error)):
+                hopeful.remove(i)
+    return times
+
+
 def to_nine_digits(rows: list[Numbers], exact: list[float]) -> None:
-    print(f"Warm time to a cost within {_DIGITS:g}")
+    print(f"Warm time to a cost within {_DIGITS:g}, on {len(rows)} problems")
     ours = np.full(len(rows), np.inf)
     for i, row in enumerate(rows):
         call = partial(best_route, ocp.minimal_work(*row))
         if (found := call()).status.solved and abs(found.cost - exact[i]) <= _DIGITS:
             ours[i] = seconds(call, 5)
-    print(
-        f"{'ours':18} gets there on {np.isfinite(ours).sum()} of {len(rows)}, median {1e3 * np.median(ours):.2f} ms"
-    )
-
-    theirs = np.full(len(rows), np.inf)
-    for variant in {name: (name, to_c) for name, to_c in reversed(VARIANTS)}.values():
-        times = np.full(len(rows), np.inf)
-        hopeful = set(range(len(rows)))
-        for rung, intervals in enumerate(_LADDER):
-            peer = Peer(*variant, intervals, _LADDER_TOLERANCE)
-            for i in sorted(hopeful):
-                guess = first_guess(rows[i], intervals)
-                answer = peer.solve(rows[i], guess)
-                error = abs(answer.cost - exact[i])
-                if error <= _DIGITS:
-                    times[i] = min(answer.seconds, peer.solve(rows[i], guess).seconds)
-                # Even at fifth order the rungs that are left would not do, or it has failed twice.
-                if error <= _DIGITS or not error <= _DIGITS * 32.0 ** (len(_LADDER) - 1 - rung):
-                    hopeful -= {i} if rung or np.isfinite(error) else set()
-        reached = np.isfinite(times)
-        print(
-            f"{label(*variant):18} gets there on {reached.sum()}, median {1e3 * np.median(times[reached]):.0f} ms"
-        )
-        theirs = np.minimum(theirs, times)
-    reached = np.isfinite(theirs)
-    print(
-        f"On the {reached.sum()} that a peer reaches: ours {1e3 * np.median(ours[reached]):.2f} ms, the faster peer {1e3 * np.median(theirs[reached]):.0f} ms"
-    )
-    ratio = np.median(theirs[reached]) / np.median(ours[reached])
-    verdict("speed over the faster peer", ratio, 10, at_least=True)
+    times = {label(*variant): _peer_times(variant, rows, exact) for variant in FASTEST}
+    theirs = np.min(list(times.values()), axis=0)
+    for name, each in {"ours": ours, **times}.items():
+        there = np.isfinite(each)
+        print(f"{name:18} gets there on {there.sum()}, in a median {_median_ms(each[there])}")
+    ours, theirs = ours[np.isfinite(theirs)], theirs[np.isfinite(theirs)]
+    print(f"On the {len(ours)} that a peer reaches: {_median_ms(ours)} to {_median_ms(theirs)}")
+    verdict("speed over the faster peer", np.median(theirs) / np.median(ours), 10, at_least=True)

@@ -9,7 +9,7 @@ import shutil
 import tempfile
 import time
 from contextlib import chdir
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -23,6 +23,8 @@ VARIANTS = [
     for name in ("fatrop", "ipopt")
     for compile_to_c in ((True, False) if shutil.which("gcc") else (False,))
 ]
+# Each solver compiled, or failing that interpreted.
+FASTEST = [variant for variant in VARIANTS if variant[1] == VARIANTS[0][1]]
 
 
 class Answer(NamedTuple):
@@ -60,7 +62,7 @@ class Peer:
     def __init__(self, name: str, compile_to_c: bool, intervals: int, tolerance: float) -> None:
         began = time.perf_counter()
         # Compiled code calls one small function; interpreted code is fastest when expanded.
-        symbol = casadi.MX if compile_to_c else casadi.SX
+        symbol: Any = casadi.MX if compile_to_c else casadi.SX
         unknowns, numbers = symbol.sym("w", 4 * intervals + 3), symbol.sym("p", 6)
         cells = casadi.reshape(unknowns[:-3], 4, intervals)
         ends, costs = _step(intervals).map(intervals)(cells[:3, :], cells[3, :], numbers[:4])
@@ -68,11 +70,14 @@ class Peer:
         first = cells[:3, 0] - casadi.vertcat(numbers[4], 0, 1)
         last = unknowns[-3:] - casadi.vertcat(numbers[5], 0, 1)
         rows = casadi.vertcat(gaps[:, 0], first, casadi.vec(gaps[:, 1:]), last)
-        options = {"print_time": False, name: {"print_level": 0, "tol": tolerance, "max_iter": 500}}
+        options: dict[str, Any] = {
+            "print_time": False,
+            name: {"print_level": 0, "tol": tolerance, "max_iter": 500},
+        }
         if name == "fatrop":
             options |= {"structure_detection": "auto", "equality": [True] * rows.numel()}
         else:
-            options["ipopt"] |= {"sb": "yes", "bound_relax_factor": 0.0}  # type: ignore[operator]
+            options["ipopt"] |= {"sb": "yes", "bound_relax_factor": 0.0}
         if compile_to_c:
             flags = {"flags": ["-O2", "-march=native"]}
             options |= {
@@ -82,11 +87,15 @@ class Peer:
                 "jit_cleanup": False,
             }
         programme = {"x": unknowns, "p": numbers, "f": casadi.sum2(costs), "g": rows}
-        self._scratch = tempfile.mkdtemp()
-        with chdir(self._scratch):
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
             self._solver = casadi.nlpsol("peer", name, programme, options)
         box = np.tile([np.inf, np.inf, np.inf, 0.5], intervals + 1)[:-1]
-        self._box = {"lbx": casadi.DM(0.5 - box), "ubx": casadi.DM(0.5 + box), "lbg": 0, "ubg": 0}
+        self._box: dict[str, Any] = {
+            "lbx": casadi.DM(0.5 - box),
+            "ubx": casadi.DM(0.5 + box),
+            "lbg": 0,
+            "ubg": 0,
+        }
         self.build_seconds = time.perf_counter() - began
 
     def solve(self, numbers: Float[Array, "5"], guess: Float[Array, " unknowns"]) -> Answer:

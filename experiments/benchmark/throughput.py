@@ -11,7 +11,7 @@ from jaxtyping import Float
 import direct_methods
 import ocp
 from experiments.benchmark.latency import INTERVALS, best_route
-from experiments.benchmark.peers import VARIANTS, Peer, label
+from experiments.benchmark.peers import FASTEST, Peer, label
 from experiments.benchmark.timing import first_guess, seconds, verdict
 from ocp.arrays import Array
 
@@ -68,7 +68,7 @@ def main() -> None:
     guesses = np.array([first_guess(row, INTERVALS) for row in rows])
     theirs = []
     with ProcessPoolExecutor(cores, mp_context=multiprocessing.get_context("spawn")) as pool:
-        for variant in {name: (name, to_c) for name, to_c in reversed(VARIANTS)}.values():
+        for variant in FASTEST:
             for warm in (False, True):
                 shares = [
                     pool.submit(_peer_share, variant, rows[part], guesses[part], warm)

@@ -1,7 +1,6 @@
 """Make the paper's computed figures, and a table of its numbers beside ours."""
 
 import argparse
-import io
 import sys
 import time
 from collections.abc import Callable
@@ -14,11 +13,10 @@ from matplotlib.figure import Figure
 
 import ocp
 from experiments.paper import beyond, differences, experiment, grids, minimal_time, minimal_work
+from experiments.paper.drawing import figure_files
 from experiments.paper.tables import Progress, Tables, as_csv
 from ocp import atomic
 from ocp_cli import common
-
-_DPI = 160
 
 
 class Item(NamedTuple):
@@ -51,13 +49,7 @@ def files(name: str, tables: Tables) -> dict[str, str | bytes]:
     }
     if (draw := ITEMS[name].draw) is None:
         return found | {f"{name}.md": differences.markdown(tables[""])}
-    figure = draw(tables)
-    # Without a date, the same numbers give the same PDF.
-    for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
-        image = io.BytesIO()
-        figure.savefig(image, format=form, dpi=_DPI, metadata=metadata)
-        found[f"{name}.{form}"] = image.getvalue()
-    return found
+    return found | figure_files(name, draw(tables))
 
 
 def make(name: str, label: str, folder: Path) -> int:

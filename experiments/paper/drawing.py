@@ -1,5 +1,6 @@
 """What the figures share in their looks."""
 
+import io
 from string import ascii_lowercase
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from experiments.paper.tables import Table
 from ocp import style
 
+_DPI = 160
 SHARE = "time $s/s_f$"
 TIME = "time $s$ ($m/γ$)"
 DURATION = "duration $s_f$ ($m/γ$)"
@@ -53,3 +55,13 @@ def protocol_panel(panel: Axes, times: np.ndarray, history: Table) -> None:
 def signs(arcs: str) -> str:
     """Arcs with a true minus sign, which is as wide as the plus."""
     return arcs.replace("-", "−")
+
+
+def figure_files(name: str, figure: Figure) -> dict[str, bytes]:
+    """The figure as PNG and PDF. Without a date, the same numbers give the same PDF."""
+    files = {}
+    for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+        image = io.BytesIO()
+        figure.savefig(image, format=form, dpi=_DPI, metadata=metadata)
+        files[f"{name}.{form}"] = image.getvalue()
+    return files

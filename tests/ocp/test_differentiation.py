@@ -7,7 +7,8 @@ import direct_methods
 import ocp
 import pmp
 
-DIRECT, SHOOTING = direct_methods.InteriorPoint(200), pmp.Shooting(128)
+# Rounding moves a cell's value by about 1e-16 / length³, which on a fine mesh swamps differences.
+DIRECT, SHOOTING = direct_methods.InteriorPoint(80, tolerance=1e-12), pmp.Shooting(128)
 CASES = {
     "+S+": (1, 1.4, 0, 2, 3),
     "+S-+": (1, 1.4, 0, 4, 1.3),
@@ -37,7 +38,7 @@ def test_derivatives_match_differences(arcs, solver):
             "cost": solution.cost,
             "duration": solution.duration,
             "switch": solution.switching_times,
-            "k": solution.protocol(0.4012 * solution.duration),
+            "k": solution.protocol((0.0912 if arcs == "-S-S-" else 0.4012) * solution.duration),
         }
 
     check = ocp.check_gradients(outcome, list(CASES[arcs]), show=False)

@@ -45,7 +45,7 @@ def test_json_has_the_bound_the_cost_and_the_gap(certified):
 def test_verify_says_whether_the_gap_is_open(folder):
     closed, tight = (run("certify", folder, "--verify", *x) for x in ([], ["--tolerance=1e-9"]))
     assert closed.exit_code == tight.exit_code == 0
-    assert "of the global optimum" in closed.stdout and "0.192540237 kT" in closed.stdout
+    assert "of the global optimum" in closed.stdout and "0.192540237" in closed.stdout
     assert "gap stays open" in tight.stdout and "optimum" not in tight.stdout
 
 

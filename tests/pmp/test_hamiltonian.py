@@ -20,7 +20,7 @@ def test_the_derived_singular_arc_obeys_the_papers_equation(seed):
     u1, u2, u3, p3 = np.random.default_rng(seed).uniform([0.5, -0.3, 0.8, -1], [2, 0.3, 1.5, 1])
     # The supplement's two conditions on the costates: u1 p2 + 2 u2 p3 = 0 and u1 p1 − u3 p3 = u2.
     phase = np.array([u1, u2, u3, (u2 + u3 * p3) / u1, -2 * u2 * p3 / u1, p3])
-    switching, switching_rate, k, rate, legendre = on_singular_arc(phase)
+    switching, switching_rate, k, rate, legendre = map(float, on_singular_arc(phase))
     paper = (
         3 * k + (6 + 3 * u2 - 9 * u3) / u1 + (10 * u2**2 - 8 * u2 * u3) / u1**2 + 8 * (u2 / u1) ** 3
     )

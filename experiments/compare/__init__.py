@@ -1,0 +1,1 @@
+"""Interior point, Optax and shooting on the same problems."""
