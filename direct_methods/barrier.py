@@ -103,9 +103,8 @@ def minimise(
 def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate) -> Iterate:
     point, shares = it.point, mesh.shares[:, None]
     mu = it.barrier * stakes
-    stiffness = jnp.minimum(_FIRST_STIFFNESS / it.barrier**1.25, MAX_STIFFNESS) * jnp.maximum(
-        stakes, 0.01
-    )
+    stiffness = jnp.minimum(_FIRST_STIFFNESS / it.barrier**1.25, MAX_STIFFNESS)
+    stiffness *= jnp.maximum(stakes / mesh.journey**2, 0.01)
     low, high = point.levels, 1 - point.levels
 
     def pull(final: State) -> Scalar:

@@ -28,7 +28,12 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     if problem.least_time:  # It is spent on the bounds, where the motion may be faster.
         rate = np.sqrt(rate * scales.rates.max())
     cells = size_for(1.1 / _longest(problem, rate * duration), SIZES)
-    return _graded(np.array([0.0, 1.0]), np.full(2, 0.25 / cells), 1 / cells, cells)
+    fractions = _graded(np.array([0.0, 1.0]), np.full(2, 0.25 / cells), 1 / cells, cells)
+    if guess is not None and guess.problem.least_time and not problem.least_time:
+        # With nodes on its switches the fastest protocol fits, however little time is to spare.
+        for switch in guess.switching_times / guess.duration:
+            fractions[1 + np.abs(fractions[1:-1] - switch).argmin()] = switch
+    return fractions
 
 
 def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"] | None:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from direct_methods.rollout import rollout
+from direct_methods.transcription import Transcription
 from ocp.arrays import Array, product
 from ocp.compilation import compiled
 from ocp.problem import Problem
@@ -74,7 +75,8 @@ def _descend(
     problem: Problem, lengths: Float[Array, "arcs scouts"], reach: Float[Array, " arcs"]
 ) -> _Descent:
     """Levenberg–Marquardt on the duration plus a weighted squared miss, for every scout."""
-    scale = problem.system.state_scale(problem)
+    mesh = Transcription.of(problem, jnp.zeros(2))
+    scale = mesh.scale * mesh.journey
     still = jnp.zeros((len(_KINDS), len(scale)))
 
     def gap_of(lengths: Float[Array, " arcs"]) -> tuple[State, State]:

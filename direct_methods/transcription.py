@@ -12,6 +12,8 @@ from ocp.arrays import Array
 from ocp.problem import Problem
 from ocp.system import Guess, Scalar, State
 
+_FAR = 0.2  # in units of the state's scale
+
 
 class Point(NamedTuple):
     """The unknowns. `levels` are the controls mapped to [0, 1], and `multipliers` belong to each
@@ -48,6 +50,12 @@ class Transcription(eqx.Module):
     @property
     def free(self) -> bool:
         return self.problem.duration is None
+
+    @property
+    def journey(self) -> Scalar:
+        """How far the target is, up to 1. A miss is large or small beside that."""
+        distance = jnp.abs(self.gap(self.problem.initial / self.scale)).max()
+        return jnp.where(distance > 0, jnp.clip(distance / _FAR, 1e-4, 1.0), 1.0)
 
     def control(self, level: Float[Array, " control"]) -> Float[Array, "*control"]:
         lower, upper = self.problem.lower, self.problem.upper

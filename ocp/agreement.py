@@ -19,8 +19,7 @@ from ocp.system import Scalar, State
 
 # If refining at least halves an error, the error left is no more than the change that it made.
 _SAFETY = 2.0
-# The solvers' own tolerances leave about this much in a cost, relative to max(1, |cost|).
-COST_FLOOR = 2e-8
+_COST_FLOOR = 2e-8
 # A replay's cost moves by about as much as it misses.
 _REPLAY_COST = 2 * MAX_MISS
 # Two protocols whose levels are this close are on the same arc, whatever their labels.
@@ -32,6 +31,11 @@ _COSTATE_FLOOR = 1e-4
 _SETTLED = 2e-6
 
 
+def cost_floor(solution: Solution) -> float:
+    """What the solvers' own tolerances leave in a cost. The costates price a miss."""
+    return _COST_FLOOR * max(1.0, abs(float(solution.cost)), _costate_size(solution) / 10)
+
+
 def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comparison]:
     """`fine` against `exact`, with the mesh error taken from `coarse` against `fine`."""
     shares = np.diff(_fractions(fine))
@@ -39,10 +43,10 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
     beside = np.maximum(shares[1:], shares[:-1])
     switches = np.searchsorted(_fractions(fine), exact.switching_times / exact.duration)
     smear = _SMEAR * shares[np.clip(switches - 1, 0, len(shares) - 1)].sum()
-    size = np.abs(_costates(exact, _fractions(exact))).max()
+    size = _costate_size(exact)
     bend = np.abs(np.diff(_costates(fine, _fractions(fine)), 2, axis=0)).max() / 2
     floors = {
-        "cost": COST_FLOOR * max(1.0, abs(exact.cost)),
+        "cost": cost_floor(exact),
         "protocol": steps @ beside + smear / _SMEAR,
         "arcs": smear + _SMEAR * beside[np.diff(fine.kinds) != 0].sum(),
         "costates": bend / size + _COSTATE_FLOOR,
@@ -92,6 +96,10 @@ def _distances(mesh: Solution, other: Solution, costate_size: float) -> dict[str
             np.abs(_costates(mesh, nodes) - _costates(other, nodes)).max() / costate_size
         ),
     }
+
+
+def _costate_size(solution: Solution) -> float:
+    return float(np.abs(solution.costates * scales_of(solution.problem).state).max())
 
 
 def _fractions(solution: Solution) -> Float[Array, " edges"]:

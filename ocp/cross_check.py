@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ocp.agreement import COST_FLOOR, compare, compare_meshes, replay
+from ocp.agreement import compare, compare_meshes, cost_floor, replay
 from ocp.arrays import is_traced
 from ocp.errors import InputError, SolveError
 from ocp.problem import Problem
@@ -78,7 +78,7 @@ class _Check:
             least = float(fastest.cost) if fastest.status.solved else None
             if (
                 least
-                and problem.duration < least * (1 - COST_FLOOR)
+                and problem.duration < least - cost_floor(fastest)
                 and not optima[0].status.solved
             ):
                 failed = too_short(optima[0], least)
@@ -92,8 +92,9 @@ class _Check:
     def confirm(self, problem: Problem, optima: list[Solution]) -> Report:
         """Check the direct solver's best optima by shooting, and report on the best of all."""
         if not optima[0].status.solved:
-            message = "The direct solver did not converge from any start. " + problem.caveat()
-            return _unchecked(optima[0], message.strip())
+            if problem.least_time and (caveat := problem.caveat()):
+                raise InputError(f"No protocol was found. {caveat}")
+            return _unchecked(optima[0], "The direct solver did not converge from any start.")
 
         self.progress("refining the mesh")
         pairs, others = self._rivals(optima)
@@ -179,7 +180,7 @@ class _Check:
         # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
         beaten = exact.cost - fine.cost > comparisons["cost"].tolerance
         if fine.problem.system.exact_step and exact.cost > fine.cost:
-            floor = COST_FLOOR * max(1.0, abs(float(exact.cost)))
+            floor = cost_floor(exact)
             comparisons["cost"] = comparisons["cost"]._replace(tolerance=floor)
             beaten = not comparisons["cost"].passed
         best = fine if beaten else exact
@@ -199,8 +200,7 @@ def _is_hurried(optima: list[Solution]) -> bool:
 
 def _rank(report: Report) -> float:
     """By cost, with a confirmed optimum ahead of an unconfirmed one that is no better."""
-    cost = float(report.solution.cost)
-    return cost - bool(report.status.solved) * COST_FLOOR * max(1.0, abs(cost))
+    return float(report.solution.cost) - bool(report.status.solved) * cost_floor(report.solution)
 
 
 def _report(

@@ -51,7 +51,7 @@ class Problem(eqx.Module):
         return None
 
     def caveat(self) -> str:
-        """What may be to blame for a failure to converge, where something is known."""
+        """Why the target may be out of reach in any time, for when no protocol is found."""
         return ""
 
     def quickest(self) -> "Problem | None":

@@ -112,12 +112,22 @@ def test_equal_ends_need_no_time_and_no_work():
     [
         (ocp.minimal_time(1, 2, 0, 2), "equals k_max"),
         (ocp.minimal_time(0.2, 0.1, 0.1, 0.25), "equals k_min"),
+        (ocp.minimal_time(1.4, 1, 1, 2), "parametric heating"),
         (ocp.minimal_work(1e4, 2e4, 0, 3e4, 1e4), "limit"),
     ],
 )
 def test_impossible_and_oversized_problems_are_refused(problem, cause):
     with pytest.raises(ocp.InputError, match=cause):
         ocp.cross_check(problem, *SOLVERS)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [ocp.minimal_work(1, 1.4, 0, 2, 1.5347), ocp.minimal_time(1, 1.0001, 0, 2)],
+    ids=["the minimal time, rounded up", "a tiny change"],
+)
+def test_problems_at_the_edge_are_solved(problem):
+    assert ocp.cross_check(problem, *SOLVERS).status == "solved"
 
 
 def test_a_target_on_the_lower_bound_is_reached_by_pumping():

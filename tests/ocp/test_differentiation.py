@@ -8,7 +8,8 @@ import ocp
 import pmp
 
 # Rounding moves a cell's value by about 1e-16 / length³, which on a fine mesh swamps differences.
-DIRECT, SHOOTING = direct_methods.InteriorPoint(80, tolerance=1e-12), pmp.Shooting(128)
+DIRECT, SHOOTING = direct_methods.InteriorPoint(48, tolerance=1e-12), pmp.Shooting(128)
+FINER = direct_methods.InteriorPoint(80, tolerance=1e-12)
 CASES = {
     "+S+": (1, 1.4, 0, 2, 3),
     "+S-+": (1, 1.4, 0, 4, 1.3),
@@ -23,12 +24,14 @@ def problem_of(numbers):
 
 def solved(numbers, solver):
     problem = problem_of(numbers)
-    return ocp.solve(problem, solver, ocp.solve(problem, DIRECT))
+    return ocp.solve(problem, solver, ocp.solve(problem, direct_methods.InteriorPoint(200)))
 
 
 @pytest.mark.parametrize("solver", [DIRECT, SHOOTING], ids=["direct", "shooting"])
 @pytest.mark.parametrize("arcs", CASES)
 def test_derivatives_match_differences(arcs, solver):
+    if arcs == "-S-S-" and solver is DIRECT:
+        solver = FINER  # Its second singular arc is one cell of the other mesh.
     base = solved(CASES[arcs], solver)
     assert base.arcs == arcs
 
