@@ -29,7 +29,8 @@ _TO_BOUNDARY = 0.98
 # A step may be this many times too long for the box, with the offending cells cut short. One
 # cell near a switch would otherwise hold back all the rest.
 _OVERSHOOT = 2.5
-_MAX_DEFECT = 1.0
+# A step may leave defects of _FUNNEL × √barrier, up to _MAX_DEFECT, or else must lessen them.
+_MAX_DEFECT, _FUNNEL = 1.0, 3.0
 _MAX_LOG_STRETCH = 0.2
 _MAX_FAILURES = 8
 _MAX_MULTIPLIER = 1e7  # Past this the target is out of reach from here.
@@ -137,6 +138,8 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
     before = merit(point, cost, slopes.defects)
     keep = jnp.maximum(_TO_BOUNDARY, 1 - it.barrier)
 
+    allowed = jnp.minimum(_MAX_DEFECT, _FUNNEL * jnp.sqrt(it.barrier))
+
     def halve(search: _Trial) -> _Trial:
         length = search.length / 2
         trial = jax.tree.map(lambda x, dx: x + length * dx, point, change)
@@ -146,7 +149,7 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
         rounding = 1e-12 * (1 + jnp.abs(before))
         better = merit(trial, cost, defects) <= before + 1e-4 * length * slope + rounding
         left = jnp.abs(defects).sum()
-        near = left <= jnp.maximum(_MAX_DEFECT, defect * (1 - 0.1 * length))
+        near = left <= jnp.maximum(allowed, defect * (1 - 0.1 * length))
         return _Trial(length, better & near, trial, left)
 
     crowding = jnp.maximum(-change.levels / low, change.levels / high).max() / _OVERSHOOT

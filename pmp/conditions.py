@@ -6,6 +6,8 @@ the last two in units of `unit`. Each segment has one junction condition at its 
 - inside an arc, the arc's length is the same in the next node;
 - at the end of a bang, σ = 0;
 - at the end of a singular arc, σ' = 0. With σ = 0 at its start, σ vanishes all along it.
+- at the end of a very brief bang between two others, the mean of σ' is zero. That is the same as
+  σ = 0, without the false root at zero length, which would attract Newton.
 
 So any sequence of arcs gives a system of the same shape, and one compiled program serves all.
 """
@@ -18,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from ocp.arrays import Array
+from ocp.protocol import SMOOTH_NODES
 from ocp.solution import SINGULAR
 from ocp.system import Scalar, State
 from pmp.flow import Flow, flow, flow_jacobian
@@ -29,12 +32,13 @@ Nodes = Float[Array, "segments+1 width"]
 
 
 class Conditions(eqx.Module):
-    """`shares` is each segment's part of its arc."""
+    """`shares` is each segment's part of its arc, and `brief` marks one that is a brief bang."""
 
     hamiltonian: Hamiltonian
     unit: Scalar
     kinds: Int[Array, " segments"]
     shares: Float[Array, " segments"]
+    brief: Bool[Array, " segments"]
 
     @property
     def laws(self) -> Int[Array, " segments"] | Smoothing:
@@ -66,9 +70,15 @@ class Conditions(eqx.Module):
             return jnp.append(ends, self.final_hamiltonian(node) * self.unit)
         return jnp.append(ends, node[-2] - problem.duration / self.unit)
 
-    def _junction(self, phase: Phase, kind: Int[Array, ""]) -> Scalar:
-        h = self.hamiltonian
-        return self.unit * jnp.where(kind == SINGULAR, h.switching_rate(phase), h.switching(phase))
+    def _rate(self, phase: Phase) -> Scalar:
+        return self.unit * self.hamiltonian.switching_rate(phase)
+
+    def _junction(self, phase: Phase, by_rate: Bool[Array, ""]) -> Scalar:
+        return jnp.where(by_rate, self._rate(phase), self.unit * self.hamiltonian.switching(phase))
+
+    @property
+    def _by_rate(self) -> Bool[Array, " segments"]:
+        return (self.kinds == SINGULAR) | self.brief
 
     @property
     def _inside(self) -> Bool[Array, " segments"]:
@@ -82,7 +92,9 @@ class Conditions(eqx.Module):
 
     def residual(self, nodes: Nodes, flows: Flow) -> Rows:
         phases, times, arcs = nodes[:, :-2], nodes[:, -2], nodes[:, -1]
-        switches = jax.vmap(self._junction)(phases[1:], self.kinds)
+        start, middle = (jax.vmap(self._rate)(flows.samples[:, i]) for i in (0, SMOOTH_NODES // 2))
+        switches = jax.vmap(self._junction)(phases[1:], self._by_rate)
+        switches = jnp.where(self.brief, (start + 4 * middle + switches) / 6, switches)
         across = [
             flows.end - phases[1:],
             times[:-1] + self.shares * arcs[:-1] - times[1:],
@@ -91,30 +103,25 @@ class Conditions(eqx.Module):
         return Rows(self.first(nodes[0]), jnp.column_stack(across), self.last(nodes[-1]))
 
     def jacobian(self, nodes: Nodes, flows: Flow) -> Staircase:
-        def blocks(
-            samples: Array,
-            length: Scalar,
-            law: Array,
-            share: Scalar,
-            kind: Array,
-            inside: Array,
-            end: Phase,
-        ) -> tuple[Array, Array]:
-            by_start, by_length = flow_jacobian(self.hamiltonian, samples, length, law)
-            zeros, one = jnp.zeros(len(end)), jnp.ones(())
-            left = jnp.vstack(
-                [
-                    jnp.column_stack([by_start, zeros, by_length * share * self.unit]),
-                    jnp.hstack([zeros, one, share]),
-                    jnp.hstack([zeros, 0.0, inside * one]),
-                ]
-            )
-            identity = jnp.eye(len(left))
-            switch = jnp.pad(jax.grad(self._junction)(end, kind), (0, 2))
-            return left, jnp.vstack([-identity[:-1], jnp.where(inside, -identity[-1], switch)])
-
-        segments = (self.lengths(nodes), self.laws, self.shares, self.kinds, self._inside)
-        left, right = jax.vmap(blocks)(flows.samples, *segments, nodes[1:, :-2])
-        return Staircase(
-            jax.jacfwd(self.first)(nodes[0]), left, right, jax.jacfwd(self.last)(nodes[-1])
-        )
+        count, width = len(self.kinds), nodes.shape[1]
+        segments = flows.samples, self.lengths(nodes), self.laws
+        by_start, by_length = jax.vmap(partial(flow_jacobian, self.hamiltonian))(*segments)
+        by_arc = by_length * (self.shares * self.unit)[:, None]
+        ends = jnp.stack([nodes[:-1, :-2], nodes[1:, :-2]])
+        before, after = jax.vmap(jax.vmap(jax.grad(self._junction)), (0, None))(ends, self._by_rate)
+        # Over a brief bang, the mean of σ' is close to that of its two ends.
+        half = 0.5 * self.brief[:, None]
+        zeros, inside = jnp.zeros(count), 1.0 * self._inside
+        left = [
+            jnp.concatenate([by_start, 0 * by_arc[..., None], by_arc[..., None]], axis=2),
+            jnp.column_stack([0 * before, zeros + 1, self.shares])[:, None],
+            jnp.column_stack([half * before, zeros, inside])[:, None],
+        ]
+        right = [
+            jnp.broadcast_to(-jnp.eye(width)[:-1], (count, width - 1, width)),
+            jnp.column_stack(
+                [jnp.where(self._inside[:, None], 0.0, (1 - half) * after), zeros, -inside]
+            )[:, None],
+        ]
+        first, last = jax.jacfwd(self.first)(nodes[0]), jax.jacfwd(self.last)(nodes[-1])
+        return Staircase(first, jnp.concatenate(left, axis=1), jnp.concatenate(right, axis=1), last)

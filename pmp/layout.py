@@ -19,6 +19,7 @@ from pmp.hamiltonian import Hamiltonian
 
 # The rate at which the singular law restores σ, as a share of the system's own fastest rate.
 _RESTORING = 0.3
+_BRIEF = 0.05  # radians, over which Simpson's rule is exact to ten digits
 
 
 class Arcs(NamedTuple):
@@ -129,6 +130,8 @@ def conditions_of(problem: Problem, layout: Layout) -> tuple[Conditions, Nodes]:
     shares = jax.lax.stop_gradient(lengths / whole)
     columns = [layout.states / scale[None, :], layout.costates * scale[None, :]]
     nodes = jnp.column_stack([*columns, times, jnp.append(whole, whole[-1])])
-    return Conditions(
-        Hamiltonian(problem, scale, _RESTORING * rates[1]), unit, layout.kinds, shares
-    ), nodes
+    kinds = jnp.pad(layout.kinds, 1)
+    alone = (kinds[1:-1] != SINGULAR) & (kinds[:-2] == -kinds[1:-1]) & (kinds[2:] == kinds[:-2])
+    brief = alone & (lengths * unit * rates.max() < _BRIEF)
+    hamiltonian = Hamiltonian(problem, scale, _RESTORING * rates[1])
+    return Conditions(hamiltonian, unit, layout.kinds, shares, brief), nodes

@@ -70,7 +70,10 @@ def vanished(guessed: Arcs, extremal: Extremal) -> Arcs | None:
     An arc of no length meets its own conditions trivially, so it is a root, and a double one.
     """
     found = arcs_found(extremal)
-    gone = np.flatnonzero(np.diff(found.bounds)[1:-1] < _VANISHED * np.diff(guessed.bounds)[1:-1])
+    # Between two bangs the conditions have no such root, and a real arc may be very brief.
+    beside_singular = (found.kinds[:-2] == SINGULAR) | (found.kinds[2:] == SINGULAR)
+    least = np.where(beside_singular, _VANISHED, _VANISHED**3) * np.diff(guessed.bounds)[1:-1]
+    gone = np.flatnonzero(np.diff(found.bounds)[1:-1] < least)
     for index in gone:
         found = without(found, index + 1)
     return tidy(found) if len(gone) and np.isfinite(found.bounds).all() else None

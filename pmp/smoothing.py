@@ -102,7 +102,15 @@ def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array
     def advance(old: _Pass) -> _Pass:
         centres = jnp.clip(old.levels, _EDGE, 1 - _EDGE)
         conditions = Smoothed(
-            h, base.unit, kinds, base.shares, old.barrier, guess.stakes, centres, old.anchor
+            h,
+            base.unit,
+            kinds,
+            base.shares,
+            base.brief,
+            old.barrier,
+            guess.stakes,
+            centres,
+            old.anchor,
         )
         root = newton(conditions, old.nodes, _NEWTON_TOLERANCE, _NEWTON_ITERATIONS)
         samples = root.flows.samples
