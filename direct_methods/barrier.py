@@ -24,7 +24,7 @@ _SHRINK, _POWER = 0.15, 1.35
 _NEARLY_FINAL = 20.0  # A barrier within this factor of the final one is skipped.
 # The inverse of the target's regularisation, at a barrier of 1 and at most. The Riccati sweep
 # loses as many digits as it has.
-_FIRST_STIFFNESS, MAX_STIFFNESS = 100.0, 1e8
+_FIRST_STIFFNESS, _MAX_STIFFNESS = 100.0, 1e8
 _TO_BOUNDARY = 0.98
 # A step may be this many times too long for the box, with the offending cells cut short. One
 # cell near a switch would otherwise hold back all the rest.
@@ -67,6 +67,11 @@ def final_barrier(tolerance: Scalar) -> Scalar:
     return tolerance / 10
 
 
+def max_stiffness(point: Point) -> Scalar:
+    """A path far from the state's scale magnifies the sweep's rounding by the square."""
+    return _MAX_STIFFNESS / jnp.clip(jnp.abs(point.states).max() / 3, 1.0, 100.0) ** 2
+
+
 def minimise(
     mesh: Transcription,
     point: Point,
@@ -104,7 +109,7 @@ def minimise(
 def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate) -> Iterate:
     point, shares = it.point, mesh.shares[:, None]
     mu = it.barrier * stakes
-    stiffness = jnp.minimum(_FIRST_STIFFNESS / it.barrier**1.25, MAX_STIFFNESS)
+    stiffness = jnp.minimum(_FIRST_STIFFNESS / it.barrier**1.25, max_stiffness(point))
     stiffness *= jnp.maximum(stakes / mesh.journey**2, 0.01)
     low, high = point.levels, 1 - point.levels
 

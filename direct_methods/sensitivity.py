@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from direct_methods import riccati
-from direct_methods.barrier import MAX_STIFFNESS
+from direct_methods.barrier import max_stiffness
 from direct_methods.readout import read_out
 from direct_methods.transcription import Point, Slopes, Transcription
 from ocp.differentiation import Numbers, along
@@ -14,7 +14,7 @@ from ocp.problem import Problem
 from ocp.solution import Solution
 from ocp.system import Guess, Scalar, State
 
-# Each pass removes all but about 1 / MAX_STIFFNESS of the error from regularising the target.
+# Each pass removes all but about 1 / stiffness of the error from regularising the target.
 _PASSES = 3
 
 
@@ -26,6 +26,7 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
     point = mesh.point(Guess(*found, stakes=jnp.ones(())))
     levels = jnp.clip(point.levels, 1e-15, 1 - 1e-15)
     walls = solution.evidence["barrier"] * mesh.shares[:, None] * (levels**-2 + (1 - levels) ** -2)
+    stiffness = jax.lax.stop_gradient(max_stiffness(point))
     fixed = jnp.array(solution.problem.fixed)
 
     def moved(distance: Scalar, change: Point) -> tuple[Transcription, Point]:
@@ -35,11 +36,11 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
         return there, trial._replace(states=jnp.concatenate([first, trial.states[1:]]))
 
     def conditions(there: Transcription, trial: Point) -> tuple[Slopes, State]:
-        missed = MAX_STIFFNESS * there.gap(trial.states[-1])
+        missed = stiffness * there.gap(trial.states[-1])
         return there.expand(trial)[1], jnp.where(fixed, missed, -there.target_multiplier(trial))
 
     _, _, jacobians, hessians = mesh.expand(point)
-    curvature = jax.hessian(mesh.terminal_cost)(point.states[-1]) + MAX_STIFFNESS * jnp.diag(fixed)
+    curvature = jax.hessian(mesh.terminal_cost)(point.states[-1]) + stiffness * jnp.diag(fixed)
 
     def improve(_: int, change: Point) -> Point:
         slopes, final = along(lambda distance: conditions(*moved(distance, change)))

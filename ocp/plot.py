@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from ocp import style, units
 from ocp.arrays import Array
+from ocp.canonical import canonical_path
 from ocp.laboratory import Laboratory
 from ocp.protocol import Protocol
 from ocp.solution import Solution
 from ocp.stored import SavedSolution
-from ocp.switching import switching_function
 from ocp.systems.lagged import LaggedTrap
 from ocp.thermodynamics import thermodynamics, trap_problem
 
@@ -66,7 +66,7 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
     power.set_ylabel(f"irreversible power\n({f'kT/{time_unit}' if laboratory else 'kT γ/m'})")
 
     times = books.times
-    sigma = switching_function(solution, times)
+    sigma = canonical_path(solution, times)[2]
     switching.axhline(0, color=style.GREY, linewidth=0.8)
     switching.plot(times * per_s, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
     switching.set_ylabel("switching function\n(over its largest size)")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.arrays import Array, namespace
+from ocp.canonical import canonical_path
 from ocp.problem import Problem
 from ocp.protocol import SMOOTH_NODES, piece_nodes
 from ocp.scales import Scales, size_for
@@ -25,12 +26,22 @@ _WILD = 0.1  # An error estimate above this says only that the segment is too lo
 _MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
 _MAX_GROWTH = 64  # of the number of segments, over that first needed
 _TOO_ROUGH = 300  # Past this many times its limit, the error leaves σ not worth repairing from.
+_SAMPLES_PER_PIECE = 12
 _ERROR_ORDER = 8
 
 
 def path_of(guess: Solution, scales: Scales) -> Path:
     rates = namespace(guess.kinds, scales).asarray(scales.rates)[guess.kinds + 1]
     return Path(guess.protocol.edges, guess.states, guess.costates, rates / _SEGMENT_PHASE)
+
+
+def dense_path_of(guess: Solution, scales: Scales) -> Path:
+    """With samples inside each piece. Where a squeezed state passes through its focus, the singular
+    law magnifies the error of a straight line between edges past what Newton can mend."""
+    edges, density = (path := path_of(guess, scales)).times, path.density
+    count = len(density) * _SAMPLES_PER_PIECE
+    times = np.interp(np.arange(count + 1) / _SAMPLES_PER_PIECE, np.arange(len(edges)), edges)
+    return Path(times, *canonical_path(guess, times)[:2], np.repeat(density, _SAMPLES_PER_PIECE))
 
 
 class _Attempt(NamedTuple):

@@ -18,7 +18,7 @@ from ocp.system import Scalar
 from pmp import extremal, sensitivity
 from pmp.layout import arcs_of, lay_out, layout_of
 from pmp.scope import objection, structural_objection
-from pmp.search import path_of, pursue
+from pmp.search import dense_path_of, path_of, pursue
 from pmp.smoothing import USABLE, as_guess, sketch
 
 _TRACED_SEGMENTS = 128
@@ -81,11 +81,13 @@ class Shooting(Solver):
             if traced or found.code == 0:
                 return _solution(problem, found)
         scales = scales_of(guess.problem)
-        arcs, path = arcs_of(guess), path_of(guess, scales)
+        arcs = arcs_of(guess)
         if not traced:
+            path = dense_path_of(guess, scales)
             return _solution(
                 problem, pursue(problem, scales_of(problem), arcs, path, self.segments)
             )
+        path = path_of(guess, scales)
         needed = (
             _TRACED_SEGMENTS
             if is_traced(arcs, path)

@@ -11,8 +11,8 @@ import pytest
 import direct_methods
 import ocp
 import pmp
+from ocp.canonical import canonical_path
 from ocp.status import Reason
-from ocp.switching import switching_function
 from ocp.thermodynamics import _slope
 
 REPLAY = Path(__file__).parents[3] / "shared" / "reference" / "replay.py"
@@ -129,7 +129,7 @@ def test_a_failure_in_an_empty_folder_leaves_only_its_summary(report, tmp_path):
 def test_the_plotted_switching_function_has_the_sign_of_each_bang(report):
     solution = jax.device_get(report.solution)
     times = np.linspace(0, 1.55, 200)
-    sigma = switching_function(solution, times)
+    sigma = canonical_path(solution, times)[2]
     kinds = solution.kinds[solution.protocol.piece_at(times)]
     assert (np.sign(sigma) == kinds)[kinds != 0].all()
     assert np.abs(sigma[kinds == 0]).max() < 1e-5 * np.abs(sigma).max()
@@ -144,6 +144,6 @@ def test_the_plotted_switching_function_is_that_of_the_hamiltonian(report, syste
     solution = replace(
         report.solution, problem=problem, protocol=protocol, states=states, costates=costates
     )
-    sigma = switching_function(solution, protocol.edges)
+    sigma = canonical_path(solution, protocol.edges)[2]
     by_control = jax.jit(jax.grad(problem.hamiltonian, argnums=2))
     assert sigma[0] == pytest.approx(by_control(states[0], costates[0], 0.7))
