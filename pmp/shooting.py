@@ -12,7 +12,7 @@ from ocp.errors import InputError
 from ocp.problem import Problem
 from ocp.scales import SIZES, scales_of, size_for
 from ocp.solution import Solution
-from ocp.solver import Solver, check_count, many_starts
+from ocp.solver import Solver, check_count, many_starts, ranked
 from ocp.status import Status
 from ocp.system import Scalar
 from pmp import extremal, sensitivity
@@ -55,10 +55,13 @@ class Shooting(Solver):
                     problem, as_guess(problem, sketch(problem, fractions, np.asarray(0)))
                 )
             ]
-        return many_starts(partial(self._alone, problem), [], problem)
-
-    def _alone(self, problem: Problem, start: int) -> Solution:
         segments = size_for(max(_TRACED_SEGMENTS, _SKETCH_DENSITY * scales_of(problem).phase))
+        found = many_starts(partial(self._alone, problem, segments), [], problem)
+        if not found[0].status.solved:  # More segments allow a weaker barrier.
+            found = ranked([*found, self._alone(problem, size_for(segments + 1), 0)])
+        return found
+
+    def _alone(self, problem: Problem, segments: int, start: int) -> Solution:
         rough = sketch(problem, np.linspace(0, 1, segments + 1), np.asarray(start))
         guess = as_guess(problem, rough)
         if not rough.unrest < USABLE:

@@ -37,7 +37,7 @@ _EDGE = 2e-3
 _NEWTON_TOLERANCE, _NEWTON_ITERATIONS = 1e-5, 6
 _MAX_PASSES = 150
 # The passes end once they change this little; above USABLE, a sketch is not worth shooting from.
-_CALM, USABLE = 1e-3, 0.05
+_CALM, USABLE = 1e-3, 0.2
 
 
 class Smoothed(Conditions):

@@ -46,10 +46,13 @@ def test_the_best_root_is_kept_and_the_others_are_listed():
     assert report.extremals and all(other.cost > report.solution.cost for other in report.extremals)
 
 
-def test_an_independent_check_says_so():
-    report = ocp.cross_check(FIG2, *SOLVERS, independent=True)
+@pytest.mark.parametrize(
+    ("problem", "cost"), [(FIG2, 0.192540237), (ocp.minimal_work(0.4, 3.18, 0, 4, 8), 1.3617692903)]
+)
+def test_an_independent_check_says_so(problem, cost):
+    report = ocp.cross_check(problem, *SOLVERS, independent=True)
     assert report.mode == "independent"
-    assert report.indirect.cost == pytest.approx(0.192540237, abs=1e-9)
+    assert report.indirect.cost == pytest.approx(cost, abs=1e-9)
 
 
 class Spoiled(ocp.Solver):
