@@ -179,8 +179,10 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
         lower < _NEARLY_FINAL * final_barrier(tolerance), final_barrier(tolerance), lower
     )
     gap = jnp.abs(mesh.gap(new.states[-1])).max()
-    # The defects are those after the step: a tiny gain can come with a large move in a flat cell.
-    residual = jnp.maximum(jnp.abs(slope) / jnp.maximum(stakes, 1e-3), jnp.maximum(new_defect, gap))
+    # Both defects count. With the old ones small, the answer is a whole Newton step better than the
+    # tolerance, as finite differences need. The new ones catch a large move in a flat cell.
+    infeasibility = jnp.maximum(jnp.maximum(defect, new_defect), gap)
+    residual = jnp.maximum(jnp.abs(slope) / jnp.maximum(stakes, 1e-3), infeasibility)
     relaxed = jnp.where(it.least_damping > mu, it.least_damping / 10, 0.0)
     failures = jnp.where(accepted & (length > 1e-4), 0, it.failures + 1)
     return Iterate(
