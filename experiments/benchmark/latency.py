@@ -1,5 +1,6 @@
 """One solve at a time, beside CasADi: on a given mesh, and to nine digits."""
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -11,19 +12,24 @@ import pmp
 from experiments.benchmark.peers import FASTEST, VARIANTS, Peer, label
 from experiments.benchmark.timing import Numbers, first_guess, seconds, verdict
 from ocp.arrays import Array
+from ocp.scales import scales_of
 
 INTERVALS = 200
 _PEER_TOLERANCE = 1e-8
 _DIGITS = 1e-9
 # The peers climb this ladder, and only the solve that first reaches the digits is timed.
-_LADDER = (200, 400, 800, 1600, 3200, 6400)
+_LADDER = (200, 400, 800, 1600, 3200)
 _LADDER_TOLERANCE = 1e-10
-_SEED_INTERVALS = 64
+# The seed for shooting: 64 intervals where they resolve the motion, or else the automatic mesh.
+_COARSE = direct_methods.InteriorPoint(64, tolerance=1e-6)
+_AUTOMATIC = direct_methods.InteriorPoint(starts=1, tolerance=1e-6)
+_COARSE_PHASE = 32
 
 
 def best_route(problem: ocp.Problem) -> ocp.Solution:
     """A coarse direct solve for the arcs, then shooting for the digits."""
-    rough = ocp.solve(problem, direct_methods.InteriorPoint(_SEED_INTERVALS), throw=False)
+    seeder = _COARSE if scales_of(problem).phase < _COARSE_PHASE else _AUTOMATIC
+    rough = ocp.solve(problem, seeder, throw=False)
     return ocp.solve(problem, pmp.Shooting(), rough, throw=False)
 
 
@@ -69,22 +75,27 @@ def on_a_mesh(rows: list[Numbers], exact: list[float]) -> None:
 
 
 def _median_ms(times: Float[Array, " rows"]) -> str:
-    return f"{1e3 * np.median(times):.1f} ms"
+    return f"{1e3 * np.median(times):.1f} ms" if len(times) else "of nothing"
 
 
-def _peer_times(variant: tuple[str, bool], rows: list[Numbers], exact: list[float]) -> Array:
-    times = np.full(len(rows), np.inf)
-    hopeful = set(range(len(rows)))
+def _peer_times(variant: tuple[str, bool], rows: dict[int, Numbers], exact: list[float]) -> Array:
+    times = np.full(len(exact), np.inf)
+    hopeful = set(rows)
     for rung, intervals in enumerate(_LADDER):
+        print(
+            f"  {label(*variant)}: {len(hopeful)} problems on {intervals} intervals",
+            file=sys.stderr,
+        )
         peer = Peer(*variant, intervals, _LADDER_TOLERANCE)
-        # The error that even fifth-order convergence could not remove on the rungs that are left.
-        hopeless = _DIGITS * 32.0 ** (len(_LADDER) - 1 - rung)
+        # The error that even fourth-order convergence could not remove on the rungs that are left.
+        hopeless = _DIGITS * 16.0 ** (len(_LADDER) - 1 - rung)
         for i in sorted(hopeful):
-            guess = first_guess(rows[i], intervals)
-            answer = peer.solve(rows[i], guess)
+            answer = peer.solve(rows[i], first_guess(rows[i], intervals))
             error = abs(answer.cost - exact[i])
             if error <= _DIGITS:
-                times[i] = min(answer.seconds, peer.solve(rows[i], guess).seconds)
+                times[i] = min(
+                    answer.seconds, peer.solve(rows[i], first_guess(rows[i], intervals)).seconds
+                )
             if error <= _DIGITS or error > hopeless or (rung and np.isnan(error)):
                 hopeful.remove(i)
     return times
@@ -94,11 +105,16 @@ def to_nine_digits(rows: list[Numbers], exact: list[float]) -> None:
     print(f"Warm time to a cost within {_DIGITS:g}, on {len(rows)} problems")
     ours = np.full(len(rows), np.inf)
     for i, row in enumerate(rows):
+        print(f"  ours: problem {i + 1}", end="\r", file=sys.stderr)
         call = partial(best_route, ocp.minimal_work(*row))
         if (found := call()).status.solved and abs(found.cost - exact[i]) <= _DIGITS:
             ours[i] = seconds(call, 5)
-    times = {label(*variant): _peer_times(variant, rows, exact) for variant in FASTEST}
-    theirs = np.min(list(times.values()), axis=0)
+    # On one mesh Fatrop is the faster, so Ipopt gets only the problems that Fatrop leaves.
+    times, theirs = {}, np.full(len(rows), np.inf)
+    for variant in FASTEST:
+        left = {i: row for i, row in enumerate(rows) if np.isinf(theirs[i])}
+        times[label(*variant)] = _peer_times(variant, left, exact)
+        theirs = np.minimum(theirs, times[label(*variant)])
     for name, each in {"ours": ours, **times}.items():
         there = np.isfinite(each)
         print(f"{name:18} gets there on {there.sum()}, in a median {_median_ms(each[there])}")

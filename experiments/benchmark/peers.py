@@ -72,14 +72,14 @@ class Peer:
         rows = casadi.vertcat(gaps[:, 0], first, casadi.vec(gaps[:, 1:]), last)
         options: dict[str, Any] = {
             "print_time": False,
-            name: {"print_level": 0, "tol": tolerance, "max_iter": 500},
+            name: {"print_level": 0, "tol": tolerance, "max_iter": 200},
         }
         if name == "fatrop":
             options |= {"structure_detection": "auto", "equality": [True] * rows.numel()}
         else:
             options["ipopt"] |= {"sb": "yes", "bound_relax_factor": 0.0}
         if compile_to_c:
-            flags = {"flags": ["-O2", "-march=native"]}
+            flags = {"flags": ["-O2", "-march=native"], "cleanup": False}
             options |= {
                 "jit": True,
                 "compiler": "shell",
