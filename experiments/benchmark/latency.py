@@ -19,7 +19,7 @@ _PEER_TOLERANCE = 1e-8
 _DIGITS = 1e-9
 # The peers climb this ladder, and only the solve that first reaches the digits is timed.
 _LADDER = (200, 400, 800, 1600, 3200)
-_LADDER_TOLERANCE = 1e-10
+_LADDER_TOLERANCE = 1e-11
 # The seed for shooting: 64 intervals where they resolve the motion, or else the automatic mesh.
 _COARSE = direct_methods.InteriorPoint(64, tolerance=1e-6)
 _AUTOMATIC = direct_methods.InteriorPoint(starts=1, tolerance=1e-6)
@@ -79,6 +79,7 @@ def _median_ms(times: Float[Array, " rows"]) -> str:
 
 
 def _peer_times(variant: tuple[str, bool], rows: dict[int, Numbers], exact: list[float]) -> Array:
+    """Infinite where the ladder is too short, and NaN where the solver fails."""
     times = np.full(len(exact), np.inf)
     hopeful = set(rows)
     for rung, intervals in enumerate(_LADDER):
@@ -92,6 +93,7 @@ def _peer_times(variant: tuple[str, bool], rows: dict[int, Numbers], exact: list
         for i in sorted(hopeful):
             answer = peer.solve(rows[i], first_guess(rows[i], intervals))
             error = abs(answer.cost - exact[i])
+            times[i] = np.nan if np.isnan(error) else np.inf
             if error <= _DIGITS:
                 times[i] = min(
                     answer.seconds, peer.solve(rows[i], first_guess(rows[i], intervals)).seconds
@@ -109,12 +111,12 @@ def to_nine_digits(rows: list[Numbers], exact: list[float]) -> None:
         call = partial(best_route, ocp.minimal_work(*row))
         if (found := call()).status.solved and abs(found.cost - exact[i]) <= _DIGITS:
             ours[i] = seconds(call, 5)
-    # On one mesh Fatrop is the faster, so Ipopt gets only the problems that Fatrop leaves.
-    times, theirs = {}, np.full(len(rows), np.inf)
+    # On one mesh Fatrop is the faster, so Ipopt gets only the problems on which Fatrop fails.
+    times, theirs = {}, np.full(len(rows), np.nan)
     for variant in FASTEST:
-        left = {i: row for i, row in enumerate(rows) if np.isinf(theirs[i])}
+        left = {i: row for i, row in enumerate(rows) if np.isnan(theirs[i])}
         times[label(*variant)] = _peer_times(variant, left, exact)
-        theirs = np.minimum(theirs, times[label(*variant)])
+        theirs = np.fmin(theirs, times[label(*variant)])
     for name, each in {"ours": ours, **times}.items():
         there = np.isfinite(each)
         print(f"{name:18} gets there on {there.sum()}, in a median {_median_ms(each[there])}")

@@ -18,6 +18,7 @@ from jaxtyping import Float
 from ocp.arrays import Array
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+_PLAIN_INTERVALS = 200
 VARIANTS = [
     (name, compile_to_c)
     for name in ("fatrop", "ipopt")
@@ -86,7 +87,10 @@ class Peer:
                 "jit_options": flags,
                 "jit_cleanup": False,
             }
-        programme = {"x": unknowns, "p": numbers, "f": casadi.sum2(costs), "g": rows}
+        # Each cell's barrier biases the cost, so a finer mesh needs a heavier objective.
+        self._weight = intervals / _PLAIN_INTERVALS
+        cost = self._weight * casadi.sum2(costs)
+        programme = {"x": unknowns, "p": numbers, "f": cost, "g": rows}
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
             self._solver = casadi.nlpsol("peer", name, programme, options)
         box = np.tile([np.inf, np.inf, np.inf, 0.5], intervals + 1)[:-1]
@@ -109,5 +113,5 @@ class Peer:
         began = time.perf_counter()
         found = self._solver(x0=start, p=parameters, **self._box)
         seconds = time.perf_counter() - began
-        cost = float(found["f"]) if self._solver.stats()["success"] else np.nan
+        cost = float(found["f"]) / self._weight if self._solver.stats()["success"] else np.nan
         return Answer(cost, seconds, found["x"].full().ravel())
