@@ -41,6 +41,8 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     problem, protocol = solution.problem, solution.protocol
     fractions = protocol.edges / protocol.duration
     shares, cells = np.diff(fractions), len(fractions) - 1
+    if cells >= SIZES[-1] and refinements > 2:
+        return None
     levels = protocol.values.reshape(cells, -1) / np.reshape(problem.upper - problem.lower, -1)
     changes = np.abs(np.diff(levels, axis=0)).max(axis=1)
     marked = (changes > _JUMP * changes.max()) | (np.diff(solution.kinds) != 0)
@@ -52,8 +54,7 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     if solution.evidence.get("step_error", 0.0) > MAX_MISS / 10:
         longest = min(longest, shares.max() / 2)
     smallest = np.maximum(np.minimum(beside[marked] / 4, longest), 1e-3 * longest)
-    mesh = _graded(fractions[marked], smallest, longest, None, at_least=cells)
-    return None if cells >= SIZES[-1] and refinements > 2 else mesh
+    return _graded(fractions[marked], smallest, longest, None, at_least=cells)
 
 
 def _longest(problem: Problem, phase: float) -> float:

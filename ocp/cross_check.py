@@ -150,12 +150,13 @@ class _Check:
 
     def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
         """Compare, and refine the direct mesh for as long as that might end a difference."""
-        for _ in range(_MAX_REFINEMENTS):
-            report = self._compare(coarse, fine, alone)
-            hopeless = alone is not None and not alone.status.solved
+        hopeless = alone is not None and not alone.status.solved
+        report = self._compare(coarse, fine, alone)
+        for _ in range(_MAX_REFINEMENTS - 1):  # `fine` is the first.
             if report.status.solved or hopeless or (finer := self._finer(fine)) is None:
                 break
             coarse, fine = fine, finer
+            report = self._compare(coarse, fine, alone)
         return report
 
     def _compare(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
@@ -178,12 +179,9 @@ class _Check:
 
         comparisons = compare(coarse, fine, exact)
         # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
-        beaten = exact.cost - fine.cost > comparisons["cost"].tolerance
         if fine.problem.system.exact_step and exact.cost > fine.cost:
-            floor = cost_floor(exact)
-            comparisons["cost"] = comparisons["cost"]._replace(tolerance=floor)
-            beaten = not comparisons["cost"].passed
-        best = fine if beaten else exact
+            comparisons["cost"] = comparisons["cost"]._replace(tolerance=cost_floor(exact))
+        best = fine if exact.cost - fine.cost > comparisons["cost"].tolerance else exact
         comparisons |= replay(best)
         failed = [name for name, comparison in comparisons.items() if not comparison.passed]
         if not failed:
