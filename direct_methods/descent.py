@@ -12,18 +12,17 @@ from jaxtyping import Float
 
 from direct_methods.readout import read_out, resample
 from direct_methods.rollout import rollout
-from direct_methods.run import Run
 from direct_methods.shapes import Steps
 from direct_methods.transcription import Point, Transcription
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.errors import InputError
-from ocp.integration import Trajectory
-from ocp.problem import Problem
-from ocp.solution import Solution
-from ocp.solver import MAX_MISS, Solver, check_count
-from ocp.status import Reason, Status
-from ocp.system import Guess, Scalar, State
+from ocp.core.integration import Trajectory
+from ocp.core.method import MAX_MISS, Solver, check_count
+from ocp.core.problem import Problem
+from ocp.core.solution import Found, Solution
+from ocp.core.status import Reason
+from ocp.core.system import Guess, Scalar, State
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
+from ocp.runtime.errors import InputError
 
 if TYPE_CHECKING:
     import optax
@@ -77,10 +76,9 @@ class Optax(Solver):
         warm = None if guess is None else resample(guess, problem, fractions)
         if warm and guess and guess.problem.least_time != problem.least_time:
             warm = warm._replace(costates=0 * warm.costates)
-        run, weights = _train(self, problem, fractions, warm)
+        found, weights = _train(self, problem, fractions, warm)
         model = eqx.combine(weights, self.protocol) if self.protocol else weights
-        fields = {"kinds": run.kinds, "evidence": run.evidence, **run.numbers._asdict()}
-        return [TrainedSolution(problem, Status(run.code), model=model, **fields)]
+        return [found.solution(problem, TrainedSolution, model=model)]
 
 
 class _Parameters(NamedTuple):
@@ -145,7 +143,7 @@ class _Objective(eqx.Module):
 @compiled
 def _train(
     solver: Optax, problem: Problem, fractions: Float[Array, " nodes"], warm: Guess | None
-) -> tuple[Run, Any]:
+) -> tuple[Found, Any]:
     import optax  # Slow to import, and only this solver needs it.
 
     mesh = Transcription.of(problem, fractions)
@@ -187,7 +185,7 @@ def _train(
 
 def _assess(
     solver: Optax, objective: _Objective, first: _Parameters, last: _Parameters, multiplier: State
-) -> Run:
+) -> Found:
     mesh, problem, levels = objective.mesh, objective.mesh.problem, objective.levels(last)
     nudges = jnp.zeros_like(levels), jnp.zeros((len(levels), len(multiplier)))
 
@@ -220,7 +218,7 @@ def _assess(
     )
     failures = [~problem.is_valid(), ~converged, ~(evidence["step_error"] <= solver.max_miss)]
     endings = [int(reason) for reason in (Reason.invalid, Reason.no_convergence, Reason.inaccurate)]
-    return Run(*read_out(mesh, point), jnp.select(failures, endings, 0), evidence)
+    return Found(*read_out(mesh, point), jnp.select(failures, endings, 0), evidence)
 
 
 def _norm(tree: Any) -> Scalar:

@@ -10,16 +10,16 @@ from jaxtyping import Float, Int
 
 from direct_methods import scouts, sensitivity
 from direct_methods.mesh import SIZES, finer_mesh, first_mesh
-from direct_methods.run import Run, best_run, run, warm_start
-from ocp.arrays import Array, is_traced
-from ocp.differentiation import Numbers
-from ocp.errors import InputError
-from ocp.problem import Problem
-from ocp.scales import scales_of
-from ocp.solution import Solution, share_on_bounds
-from ocp.solver import MAX_MISS, Solver, check_count, many_starts, ranked
-from ocp.status import Reason, Status
-from ocp.system import Scalar
+from direct_methods.run import best_run, run, warm_start
+from ocp.core.method import MAX_MISS, Solver, check_count
+from ocp.core.multistart import many_starts, ranked
+from ocp.core.problem import Problem
+from ocp.core.scales import scales_of
+from ocp.core.solution import Numbers, Solution, share_on_bounds
+from ocp.core.status import Reason
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array, is_traced
+from ocp.runtime.errors import InputError
 
 _TRACED_INTERVALS = 200
 _MANY_CELLS, _RARELY = 1024, 0.2
@@ -104,9 +104,7 @@ class InteriorPoint(Solver):
         guess: Solution | None,
     ) -> Solution:
         warm = warm_start(problem, fractions, guess)
-        return _solution(
-            problem, run(problem, fractions, np.asarray(start), warm, *self._settings())
-        )
+        return run(problem, fractions, np.asarray(start), warm, *self._settings()).solution(problem)
 
     def _traced(self, problem: Problem, guess: Solution | None) -> Solution:
         fractions = np.linspace(0, 1, (self.intervals or _TRACED_INTERVALS) + 1)
@@ -116,12 +114,4 @@ class InteriorPoint(Solver):
         if guess is not None:
             least = most = 1
         warm = warm_start(problem, fractions, guess)
-        return _solution(
-            problem, best_run(problem, fractions, warm, *self._settings(), least, most)
-        )
-
-
-def _solution(problem: Problem, run: Run) -> Solution:
-    return Solution(
-        problem, Status(run.code), kinds=run.kinds, evidence=run.evidence, **run.numbers._asdict()
-    )
+        return best_run(problem, fractions, warm, *self._settings(), least, most).solution(problem)

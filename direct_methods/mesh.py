@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.problem import Problem
-from ocp.scales import scales_of, size_for
-from ocp.solution import Solution
-from ocp.solver import MAX_MISS
+from ocp.core.method import MAX_MISS
+from ocp.core.problem import Problem
+from ocp.core.scales import scales_of, size_for
+from ocp.core.solution import Solution
+from ocp.runtime.arrays import Array
 
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.

@@ -5,13 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from direct_methods.transcription import Point, Transcription
-from ocp.arcs import label, read_arcs
-from ocp.arrays import Array, namespace
-from ocp.differentiation import Numbers
-from ocp.problem import Problem
-from ocp.protocol import Protocol
-from ocp.solution import Solution
-from ocp.system import Guess
+from ocp.core.arcs import label, read_arcs
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
+from ocp.core.solution import Numbers, Solution
+from ocp.core.system import Guess
+from ocp.runtime.arrays import Array, namespace
 
 # A level this close to a bound is on it. The barrier keeps active cells about 1e-9 away.
 _ON_BOUND = 1e-5

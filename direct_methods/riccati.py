@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from ocp.arrays import Array, product
+from ocp.runtime.arrays import Array, product
 
 
 class Model(NamedTuple):

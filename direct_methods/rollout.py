@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.problem import Problem
-from ocp.system import Control, Scalar, State
+from ocp.core.problem import Problem
+from ocp.core.system import Control, Scalar, State
+from ocp.runtime.arrays import Array
 
 
 def rollout(

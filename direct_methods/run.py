@@ -10,26 +10,18 @@ from jaxtyping import Bool, Float, Int
 from direct_methods import barrier
 from direct_methods.readout import read_out, resample
 from direct_methods.transcription import Transcription
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.differentiation import Numbers
-from ocp.problem import Problem
-from ocp.solution import Solution
-from ocp.solver import MAX_MISS
-from ocp.status import Reason
-from ocp.system import Guess, Scalar
+from ocp.core.method import MAX_MISS
+from ocp.core.problem import Problem
+from ocp.core.solution import Found, Solution
+from ocp.core.status import Reason
+from ocp.core.system import Guess, Scalar
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 
 # The first barrier from a solution of the same kind of problem, and from any other.
 _WARM_BARRIER, _TEPID_BARRIER = 1e-5, 1e-2
 # No other start follows a guess, and near the minimal time it has a long curved valley to follow.
 _PATIENCE = 4
-
-
-class Run(NamedTuple):
-    numbers: Numbers
-    kinds: Int[Array, " cells"]
-    code: Int[Array, ""]
-    evidence: dict[str, Scalar]
 
 
 class WarmStart(NamedTuple):
@@ -60,7 +52,7 @@ def run(
     warm: WarmStart,
     tolerance: Scalar,
     max_iterations: Int[Array, ""],
-) -> Run:
+) -> Found:
     mesh = Transcription.of(problem, fractions)
     own = problem.system.guess(problem, fractions, start)
     given = warm.given & (start == 0)
@@ -85,7 +77,7 @@ def run(
         "step_error": step_error,
         "barrier": end.barrier * own.stakes,
     }
-    return Run(numbers, kinds, jnp.where(valid, code, int(Reason.invalid)), evidence)
+    return Found(numbers, kinds, jnp.where(valid, code, int(Reason.invalid)), evidence)
 
 
 @compiled
@@ -97,21 +89,21 @@ def best_run(
     max_iterations: Int[Array, ""],
     least: int,
     most: int,
-) -> Run:
+) -> Found:
     """The best of `least` starts, going on to `most` while none has converged."""
 
-    def attempt(start: Int[Array, ""]) -> Run:
+    def attempt(start: Int[Array, ""]) -> Found:
         return run(problem, fractions, start, warm, tolerance, max_iterations)
 
     zero = jnp.zeros((), int)
     if most == 1:
         return attempt(zero)
 
-    def unfinished(carry: tuple[Array, Run]) -> Bool[Array, ""]:
+    def unfinished(carry: tuple[Array, Found]) -> Bool[Array, ""]:
         start, best = carry
         return (start < least) | ((start < most) & (best.code == int(Reason.no_convergence)))
 
-    def again(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+    def again(carry: tuple[Array, Found]) -> tuple[Array, Found]:
         start, best = carry
         new = attempt(start)
         keep = (

@@ -14,14 +14,14 @@ from jaxtyping import Float
 
 from direct_methods.rollout import rollout
 from direct_methods.transcription import Transcription
-from ocp.arrays import Array, product
-from ocp.compilation import compiled
-from ocp.problem import Problem
-from ocp.protocol import Protocol
-from ocp.scales import Scales
-from ocp.solution import LOWER, UPPER, Solution
-from ocp.status import Reason, Status
-from ocp.system import Scalar, State
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
+from ocp.core.scales import Scales
+from ocp.core.solution import LOWER, UPPER, Solution
+from ocp.core.status import Reason, Status
+from ocp.core.system import Scalar, State
+from ocp.runtime.arrays import Array, product
+from ocp.runtime.compilation import compiled
 
 _KINDS = np.array([UPPER, LOWER] * 8)  # Any of these arcs may vanish.
 _SCOUTS, _KEPT = 512, 5

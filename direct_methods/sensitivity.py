@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from direct_methods import riccati
-from direct_methods.barrier import max_stiffness
+from direct_methods.iterate import max_stiffness
 from direct_methods.readout import read_out
 from direct_methods.transcription import Point, Slopes, Transcription
-from ocp.differentiation import Numbers, along
-from ocp.problem import Problem
-from ocp.solution import Solution
-from ocp.system import Guess, Scalar, State
+from ocp.core.differentiation import along
+from ocp.core.problem import Problem
+from ocp.core.solution import Numbers, Solution
+from ocp.core.system import Guess, Scalar, State
 
 # Each pass removes all but about 1 / stiffness of the error from regularising the target.
 _PASSES = 3

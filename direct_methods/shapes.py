@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ocp.arrays import Array, as_float
-from ocp.errors import InputError
-from ocp.system import Scalar
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array, as_float
+from ocp.runtime.errors import InputError
 
 
 class Steps(eqx.Module):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from direct_methods.riccati import Model, Sweep, forward
-from ocp.arrays import Array
-from ocp.problem import Problem
-from ocp.system import Guess, Scalar, State
+from ocp.core.problem import Problem
+from ocp.core.system import Guess, Scalar, State
+from ocp.runtime.arrays import Array
 
 _FAR = 0.2  # in units of the state's scale
 

@@ -15,7 +15,8 @@ from scipy import stats
 
 import direct_methods
 import ocp
-from ocp import lab, style
+from ocp import lab
+from ocp.files import style
 
 PROBLEM_FILE = Path(__file__).parent / "examples" / "experiment.toml"
 # The noise is 40% of the particle's own signal, and the protocol starts between two samples.

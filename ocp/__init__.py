@@ -3,34 +3,36 @@
 Importing this package turns on float64 in JAX for the whole process.
 """
 
-from ocp.cache import enable_cache
+from ocp._moved import keep_old_paths as _keep_old_paths
 from ocp.certificate import Certificate, CertificateError, certify, verify_certificate
-from ocp.comparison import Assessment, assess, comparison_protocol
-from ocp.cross_check import cross_check
-from ocp.custom import control_problem
-from ocp.errors import InputError, SolveError
-from ocp.gradient_check import check_gradients
-from ocp.integration import Trajectory, integrate
-from ocp.laboratory import Laboratory
-from ocp.plot import plot
-from ocp.problem import Problem
-from ocp.problem_file import read_problem
-from ocp.protocol import Protocol
-from ocp.report import Report
-from ocp.results import save
-from ocp.solution import Solution
-from ocp.solve import solve
-from ocp.solver import Solver
-from ocp.status import Status
-from ocp.stored import load
+from ocp.checking.cross_check import cross_check
+from ocp.checking.gradient_check import check_gradients
+from ocp.checking.report import Report
+from ocp.core.integration import Trajectory, integrate
+from ocp.core.method import Solver
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
+from ocp.core.solution import Solution
+from ocp.core.solve import solve
+from ocp.core.status import Reason, Status
+from ocp.core.system import Guess, System
+from ocp.core.user_problem import control_problem
+from ocp.files.plot import plot
+from ocp.files.problem_file import read_problem
+from ocp.files.result_folder import save
+from ocp.files.solution_file import load
+from ocp.physics.baselines import Assessment, assess, comparison_protocol
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.systems.lagged import LaggedTrap
+from ocp.physics.systems.overdamped import OverdampedTrap
+from ocp.physics.systems.stiffness import StiffnessSystem
+from ocp.physics.systems.trap import Trap
+from ocp.physics.thermodynamics import Thermodynamics, thermodynamics
+from ocp.physics.transition import Transition, minimal_time, minimal_work
+from ocp.runtime.cache import enable_cache
+from ocp.runtime.errors import InputError, SolveError
 from ocp.sweeps.engine import sweep
 from ocp.sweeps.table import Sweep
-from ocp.system import Guess, System
-from ocp.systems.lagged import LaggedTrap
-from ocp.systems.overdamped import OverdampedTrap
-from ocp.systems.trap import Trap
-from ocp.thermodynamics import Thermodynamics, thermodynamics
-from ocp.transition import Transition, minimal_time, minimal_work
 
 __all__ = [
     "Assessment",
@@ -43,11 +45,13 @@ __all__ = [
     "OverdampedTrap",
     "Problem",
     "Protocol",
+    "Reason",
     "Report",
     "Solution",
     "SolveError",
     "Solver",
     "Status",
+    "StiffnessSystem",
     "Sweep",
     "System",
     "Thermodynamics",
@@ -73,3 +77,5 @@ __all__ = [
     "thermodynamics",
     "verify_certificate",
 ]
+
+_keep_old_paths(globals())

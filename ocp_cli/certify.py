@@ -13,10 +13,6 @@ if TYPE_CHECKING:
     from ocp.certificate import Certificate
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(certify)
-
-
 def certify(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result of `ocp solve`.")],
     verify: Annotated[
@@ -42,9 +38,9 @@ def certify(
     """
     with common.reported_errors(as_json):
         import ocp
-        from ocp import atomic
         from ocp.certificate import CertificateError, bounds, verify_certificate
         from ocp.certificate.record import CERTIFICATE_FILE
+        from ocp.runtime import atomic
 
         subject, file = _subject(folder), folder / CERTIFICATE_FILE
         tolerance = bounds.TOLERANCE if tolerance is None else tolerance
@@ -78,20 +74,24 @@ def certify(
 def _subject(folder: Path) -> "Solution | Transition":
     """The folder's solution, or its problem where the solve left no protocol."""
     import ocp
-    from ocp import stored
     from ocp.certificate.record import read_json
-    from ocp.results import SUMMARY_FILE
+    from ocp.files import solution_file
+    from ocp.files.result_folder import SUMMARY_FILE
 
     file = folder / SUMMARY_FILE
     if not file.exists():
         return ocp.load(folder)
-    summary = read_json(file, stored.FORMAT_VERSION)
+    summary = read_json(file, solution_file.FORMAT_VERSION)
     described: Any = summary.get("problem")
-    if (folder / stored.SOLUTION_FILE).exists() or summary.get("cost") is not None:
+    if (folder / solution_file.SOLUTION_FILE).exists() or summary.get("cost") is not None:
         solution: Any = ocp.load(folder)
-        if described != stored.describe(solution.problem) or summary.get("cost") != solution.cost:
+        if (
+            described != solution_file.describe(solution.problem)
+            or summary.get("cost") != solution.cost
+        ):
             raise ocp.InputError(
-                f"{file} and {stored.SOLUTION_FILE} differ in their problem or cost. Solve again."
+                f"{file} and {solution_file.SOLUTION_FILE} differ in their problem or cost. "
+                "Solve again."
             )
         return solution
     try:
@@ -114,8 +114,8 @@ def _in_units(found: "Certificate", subject: "Solution | Transition") -> dict[st
 
 
 def _lines(found: "Certificate", data: dict[str, Any]) -> list[str]:
-    from ocp.text import printable
-    from ocp.units import readable
+    from ocp.physics.units import readable
+    from ocp.runtime.text import printable
 
     unit, rows = "" if found.least_time else " kT", [("Status", found.status)]
     if found.status != "infeasible":

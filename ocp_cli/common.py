@@ -31,7 +31,7 @@ def exit_code(status: str) -> int:
 
 def emit(data: Mapping[str, Any], lines: Iterable[str], as_json: bool) -> None:
     """Print a command's result on standard output: `data` as strict JSON, or else `lines`."""
-    from ocp.atomic import json_text
+    from ocp.runtime.atomic import json_text
 
     typer.echo(json_text(data) if as_json else "\n".join(lines) + "\n", nl=False)
 
@@ -45,7 +45,7 @@ def table(rows: Iterable[tuple[str, str]]) -> list[str]:
 
 def note(message: str) -> None:
     """Tell the user something on standard error."""
-    from ocp.text import printable
+    from ocp.runtime.text import printable
 
     typer.echo("\n".join(printable(line) for line in message.split("\n")), err=True)
 
@@ -54,7 +54,7 @@ def note(message: str) -> None:
 def reported_errors(as_json: bool) -> Iterator[None]:
     """Wrap a command's body, to turn the errors that users can cause into a message and an exit
     code. With `as_json` the message is also the command's JSON object."""
-    from ocp.errors import InputError, SolveError
+    from ocp.runtime.errors import InputError, SolveError
 
     def stop(status: str, message: str, code: int) -> NoReturn:
         note(f"Error: {message}")

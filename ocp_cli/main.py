@@ -6,7 +6,16 @@ import sys
 
 import typer
 
-from ocp_cli import certify, common, lab, solve, sweep
+from ocp_cli import common
+from ocp_cli.certify import certify
+from ocp_cli.lab.analyse import analyse
+from ocp_cli.lab.calibrate import calibrate
+from ocp_cli.lab.export import export
+from ocp_cli.lab.info import info
+from ocp_cli.lab.simulate import simulate
+from ocp_cli.lab.spectrum import spectrum
+from ocp_cli.solve import solve
+from ocp_cli.sweep import sweep
 
 app = typer.Typer(
     name="ocp",
@@ -27,8 +36,8 @@ def overview() -> None:
     """
 
 
-for module in (solve, sweep, lab, certify):
-    module.register(app)
+for command in (solve, sweep, info, spectrum, export, simulate, calibrate, analyse, certify):
+    app.command()(command)
 
 
 def main() -> None:

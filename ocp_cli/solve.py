@@ -11,10 +11,6 @@ if TYPE_CHECKING:
     from ocp import Laboratory, Transition
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(solve)
-
-
 def _number(flag: str, meaning: str) -> object:
     return typer.Option(flag, help=meaning, metavar="NUMBER", show_default=False)
 
@@ -58,7 +54,8 @@ def solve(
         import direct_methods
         import ocp
         import pmp
-        from ocp import atomic, devices, results
+        from ocp.files import result_folder
+        from ocp.runtime import atomic, devices
         from ocp_cli.summary import summary_lines
 
         problem, laboratory = _problem(problem_file, numbers)
@@ -75,7 +72,10 @@ def solve(
                 progress=progress.stage,
             )
             if out is None:
-                summary, folder = results.result_files(report, laboratory, figure=False)[0], None
+                summary, folder = (
+                    result_folder.result_files(report, laboratory, figure=False)[0],
+                    None,
+                )
             else:
                 progress.stage("saving")
                 summary, folder = ocp.save(report, out, laboratory)
@@ -92,7 +92,7 @@ def _problem(
     path: Path | None, numbers: dict[str, float | None]
 ) -> tuple["Transition", "Laboratory | None"]:
     from ocp import InputError, read_problem
-    from ocp.problem_file import transition
+    from ocp.files.problem_file import transition
 
     def flags(names: list[str]) -> str:
         return ", ".join(f"--{name.replace('_', '-')}" for name in names)
@@ -108,7 +108,7 @@ def _problem(
 
 
 def _complaint(summary: dict[str, Any]) -> str:
-    from ocp.units import readable
+    from ocp.physics.units import readable
 
     seconds = summary.get("minimal_time_seconds")
     if summary["status"] == "infeasible" and seconds is not None:

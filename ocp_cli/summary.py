@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ocp.units import prefixed, readable
+from ocp.physics.units import prefixed, readable
 from ocp_cli import common
 
 _MOST_SWITCHES = 12

@@ -15,10 +15,6 @@ _FAST_INTERVALS = 200
 _GRAVITY = (common.SOLVED, common.TOO_SHORT, common.NOT_SOLVED, common.BAD_INPUT)
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(sweep)
-
-
 def sweep(
     cases: Annotated[
         Path, typer.Argument(metavar="CASES.csv", help="name,k_i,k_f,k_min,k_max,duration")

@@ -19,10 +19,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from ocp.arrays import Array
-from ocp.protocol import SMOOTH_NODES
-from ocp.solution import SINGULAR
-from ocp.system import Scalar, State
+from ocp.core.protocol import SMOOTH_NODES
+from ocp.core.solution import SINGULAR
+from ocp.core.system import Scalar, State
+from ocp.runtime.arrays import Array
 from pmp.flow import Flow, flow, flow_jacobian
 from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
 from pmp.staircase import Rows, Staircase

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.differentiation import Numbers
-from ocp.problem import Problem
-from ocp.protocol import SMOOTH_NODES, Protocol, piece_weights
-from ocp.solution import SINGULAR
-from ocp.status import Reason
-from ocp.system import Scalar
+from ocp.core.problem import Problem
+from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_weights
+from ocp.core.solution import SINGULAR, Found, Numbers, Solution
+from ocp.core.status import Reason
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 from pmp.conditions import Conditions, Nodes
 from pmp.flow import Flow
 from pmp.layout import Layout, conditions_of
@@ -52,6 +51,9 @@ class Extremal(NamedTuple):
     code: Int[Array, ""]
     evidence: dict[str, Scalar]
     samples: Samples
+
+    def solution(self, problem: Problem) -> Solution:
+        return Found(self.numbers, self.kinds, self.code, self.evidence).solution(problem)
 
 
 @compiled

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.arrays import Array, product
-from ocp.protocol import SMOOTH_NODES, piece_nodes
-from ocp.system import Scalar
+from ocp.core.protocol import SMOOTH_NODES, piece_nodes
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array, product
 from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
 
 _EXPONENTIAL_TERMS = 11

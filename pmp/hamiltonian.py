@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ocp.arrays import Array
-from ocp.problem import Problem
-from ocp.solution import LOWER, UPPER
-from ocp.system import Scalar, State
+from ocp.core.problem import Problem
+from ocp.core.solution import LOWER, UPPER
+from ocp.core.system import Scalar, State
+from ocp.runtime.arrays import Array
 
 # The state and the costate side by side, both scaled so that the flow stays canonical.
 Phase = Float[Array, " 2*state"]

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.arrays import Array, is_traced, namespace
-from ocp.problem import Problem
-from ocp.scales import scales_of
-from ocp.solution import LOWER, SINGULAR, UPPER, Solution
+from ocp.core.problem import Problem
+from ocp.core.scales import scales_of
+from ocp.core.solution import LOWER, SINGULAR, UPPER, Solution
+from ocp.runtime.arrays import Array, is_traced, namespace
 from pmp.conditions import Conditions, Nodes
 from pmp.hamiltonian import Hamiltonian
 

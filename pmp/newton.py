@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Int
 
-from ocp.arrays import Array
-from ocp.protocol import SMOOTH_NODES
-from ocp.system import Scalar
+from ocp.core.protocol import SMOOTH_NODES
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
 from pmp.flow import Flow

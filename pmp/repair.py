@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ocp.arrays import Array
-from ocp.protocol import SMOOTH_NODES, piece_nodes
-from ocp.solution import LOWER, SINGULAR, UPPER
+from ocp.core.protocol import SMOOTH_NODES, piece_nodes
+from ocp.core.solution import LOWER, SINGULAR, UPPER
+from ocp.runtime.arrays import Array
 from pmp.extremal import LIMITS, Extremal
 from pmp.layout import Arcs
 

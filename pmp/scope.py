@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.problem import Problem
-from ocp.solution import SINGULAR, Solution
-from ocp.system import Scalar
+from ocp.core.problem import Problem
+from ocp.core.solution import SINGULAR, Solution
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 from pmp.hamiltonian import Hamiltonian
 
 _PROBES = 4

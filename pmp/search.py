@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array, namespace
-from ocp.canonical import canonical_path
-from ocp.problem import Problem
-from ocp.protocol import SMOOTH_NODES, piece_nodes
-from ocp.scales import Scales, size_for
-from ocp.solution import Solution
-from ocp.status import Reason
+from ocp.core.interpolation import canonical_path
+from ocp.core.problem import Problem
+from ocp.core.protocol import SMOOTH_NODES, piece_nodes
+from ocp.core.scales import Scales, size_for
+from ocp.core.solution import Solution
+from ocp.core.status import Reason
+from ocp.runtime.arrays import Array, namespace
 from pmp.extremal import LIMITS, Extremal, shoot
 from pmp.layout import Arcs, Path, lay_out
 from pmp.repair import arcs_found, arcs_in, repairs, simplifications, tidy, vanished

@@ -6,12 +6,12 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from ocp.arrays import Array
-from ocp.differentiation import Numbers, along
-from ocp.problem import Problem
-from ocp.protocol import SMOOTH_NODES, piece_weights
-from ocp.solution import Solution
-from ocp.system import Scalar
+from ocp.core.differentiation import along
+from ocp.core.problem import Problem
+from ocp.core.protocol import SMOOTH_NODES, piece_weights
+from ocp.core.solution import Numbers, Solution
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
 from pmp.extremal import read_out

@@ -6,20 +6,19 @@ from functools import partial
 import equinox as eqx
 import numpy as np
 
-from ocp.arrays import is_traced
-from ocp.differentiation import Numbers
-from ocp.errors import InputError
-from ocp.problem import Problem
-from ocp.scales import SIZES, scales_of, size_for
-from ocp.solution import Solution
-from ocp.solver import Solver, check_count, many_starts, ranked
-from ocp.status import Status
-from ocp.system import Scalar
+from ocp.core.method import Solver, check_count
+from ocp.core.multistart import many_starts, ranked
+from ocp.core.problem import Problem
+from ocp.core.scales import SIZES, scales_of, size_for
+from ocp.core.solution import Numbers, Solution, is_continuous
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import is_traced
+from ocp.runtime.errors import InputError
 from pmp import extremal, sensitivity
 from pmp.layout import arcs_of, lay_out, layout_of
 from pmp.scope import objection, structural_objection
 from pmp.search import dense_path_of, path_of, pursue
-from pmp.smoothing import USABLE, as_guess, sketch
+from pmp.smoothing import USABLE, sketch
 
 _TRACED_SEGMENTS = 128
 # Segments a radian under the smoothed law, which is faster than the arcs that it stands for.
@@ -50,11 +49,8 @@ class Shooting(Solver):
             return [self._from_guess(problem, guess)]
         if traced:
             fractions = np.linspace(0, 1, (self.segments or _TRACED_SEGMENTS) + 1)
-            return [
-                self._from_guess(
-                    problem, as_guess(problem, sketch(problem, fractions, np.asarray(0)))
-                )
-            ]
+            rough = sketch(problem, fractions, np.asarray(0)).solution(problem)
+            return [self._from_guess(problem, rough)]
         segments = size_for(max(_TRACED_SEGMENTS, _SKETCH_DENSITY * scales_of(problem).phase))
         found = many_starts(partial(self._alone, problem, segments), [], problem)
         if not found[0].status.solved:  # More segments allow a weaker barrier.
@@ -62,9 +58,10 @@ class Shooting(Solver):
         return found
 
     def _alone(self, problem: Problem, segments: int, start: int) -> Solution:
-        rough = sketch(problem, np.linspace(0, 1, segments + 1), np.asarray(start))
-        guess = as_guess(problem, rough)
-        if not rough.unrest < USABLE:
+        guess = sketch(problem, np.linspace(0, 1, segments + 1), np.asarray(start)).solution(
+            problem
+        )
+        if not guess.evidence["residual"] < USABLE:
             return guess
         if reason := objection(problem, guess):
             raise InputError(reason)
@@ -78,34 +75,22 @@ class Shooting(Solver):
 
     def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
         traced = is_traced(problem, guess)
-        own = "wrong_sign" in guess.evidence and guess.problem.least_time == problem.least_time
+        own = is_continuous(guess) and guess.problem.least_time == problem.least_time
         if own and self.segments in (None, len(guess.kinds)):
             found = extremal.shoot(problem, layout_of(guess))
             if traced or found.code == 0:
-                return _solution(problem, found)
+                return found.solution(problem)
         scales = scales_of(guess.problem)
         arcs = arcs_of(guess)
         if not traced:
             path = dense_path_of(guess, scales)
-            return _solution(
-                problem, pursue(problem, scales_of(problem), arcs, path, self.segments)
-            )
+            return pursue(problem, scales_of(problem), arcs, path, self.segments).solution(problem)
         path = path_of(guess, scales)
         needed = (
             _TRACED_SEGMENTS
             if is_traced(arcs, path)
             else size_for(1.5 * path.need[-1] + len(arcs.kinds))
         )
-        return _solution(
-            problem, extremal.shoot(problem, lay_out(arcs, path, self.segments or needed))
+        return extremal.shoot(problem, lay_out(arcs, path, self.segments or needed)).solution(
+            problem
         )
-
-
-def _solution(problem: Problem, found: extremal.Extremal) -> Solution:
-    return Solution(
-        problem,
-        Status(found.code),
-        kinds=found.kinds,
-        evidence=found.evidence,
-        **found.numbers._asdict(),
-    )

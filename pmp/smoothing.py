@@ -13,15 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from ocp.arcs import label, read_arcs
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.differentiation import Numbers
-from ocp.problem import Problem
-from ocp.protocol import SMOOTH_NODES, Protocol, piece_weights
-from ocp.solution import Solution
-from ocp.status import Reason, Status
-from ocp.system import Scalar, State
+from ocp.core.arcs import label, read_arcs
+from ocp.core.problem import Problem
+from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_weights
+from ocp.core.solution import Found, Numbers
+from ocp.core.status import Reason
+from ocp.core.system import Scalar, State
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 from pmp.conditions import Conditions, Node, Nodes
 from pmp.hamiltonian import Phase, Smoothing, smoothed_level
 from pmp.layout import Layout, conditions_of
@@ -69,14 +68,6 @@ class Smoothed(Conditions):
         )
 
 
-class Sketch(NamedTuple):
-    """A rough solution with its arcs, to shoot from."""
-
-    numbers: Numbers
-    kinds: Int[Array, " segments"]
-    unrest: Scalar  # how much the last pass changed; infinite if none converged
-
-
 class _Pass(NamedTuple):
     nodes: Nodes
     anchor: Node
@@ -87,7 +78,9 @@ class _Pass(NamedTuple):
 
 
 @compiled
-def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array, ""]) -> Sketch:
+def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array, ""]) -> Found:
+    """A rough solution with its arcs, to shoot from. Its `residual` is how much the last pass
+    changed, and is infinite if none converged."""
     guess = problem.system.guess(problem, fractions, start)
     kinds = jnp.zeros(len(fractions) - 1, int)
     layout = Layout(kinds, fractions * guess.duration, guess.states, guess.costates)
@@ -155,13 +148,5 @@ def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array
     states, costates = jax.vmap(h.split)(end.nodes[:, :-2])
     protocol = Protocol(edges, jax.vmap(lambda v: h.shaped(h.control(v)))(end.levels)[:, None])
     zero = jnp.zeros(())
-    return Sketch(
-        Numbers(zero + jnp.nan, protocol, states, costates, junctions, zero), kinds, end.unrest
-    )
-
-
-def as_guess(problem: Problem, rough: Sketch) -> Solution:
-    status, evidence = Status(Reason.no_convergence), {"residual": rough.unrest}
-    return Solution(
-        problem, status, kinds=rough.kinds, evidence=evidence, **rough.numbers._asdict()
-    )
+    numbers = Numbers(zero + jnp.nan, protocol, states, costates, junctions, zero)
+    return Found(numbers, kinds, jnp.asarray(int(Reason.no_convergence)), {"residual": end.unrest})

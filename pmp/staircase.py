@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 
 class Rows(NamedTuple):

@@ -11,8 +11,8 @@ import ocp
 import pmp
 from experiments.benchmark.peers import FASTEST, VARIANTS, Peer, label
 from experiments.benchmark.timing import Numbers, first_guess, seconds, verdict
-from ocp.arrays import Array
-from ocp.scales import scales_of
+from ocp.core.scales import scales_of
+from ocp.runtime.arrays import Array
 
 INTERVALS = 200
 _PEER_TOLERANCE = 1e-8

@@ -15,7 +15,7 @@ import casadi
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 _PLAIN_INTERVALS = 200

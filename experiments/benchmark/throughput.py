@@ -13,7 +13,7 @@ import ocp
 from experiments.benchmark.latency import INTERVALS, best_route
 from experiments.benchmark.peers import FASTEST, Peer, label
 from experiments.benchmark.timing import first_guess, seconds, verdict
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 _COUNT, _ACCURACY = 1000, 1e-6
 _TOLERANCE = 1e-7

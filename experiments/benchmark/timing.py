@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 import ocp
-from ocp.arrays import Array
-from ocp.compilation import compiled
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 
 Numbers = Float[Array, "5"]  # k_i, k_f, k_min, k_max and the duration
 

@@ -8,7 +8,7 @@ import ocp
 from experiments.compare import draw, measure
 from experiments.paper.drawing import figure_files
 from experiments.paper.tables import as_csv, stacked
-from ocp import atomic
+from ocp.runtime import atomic
 from ocp_cli import common
 
 _FIGURES = {

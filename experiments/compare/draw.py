@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from experiments.compare.measure import INTERIOR_POINT, METHODS, PROBLEMS, SHOOTING, Row
 from experiments.paper.drawing import SHARE, legend_above, letter
-from ocp import style
+from ocp.files import style
 
 _MARKERS = dict(zip(METHODS, "os^", strict=True))
 _COLOURS = dict(zip(METHODS, style.COLOURS, strict=False))

@@ -15,7 +15,7 @@ import ocp
 from experiments.paper import beyond, differences, experiment, grids, minimal_time, minimal_work
 from experiments.paper.drawing import figure_files
 from experiments.paper.tables import Progress, Tables, as_csv
-from ocp import atomic
+from ocp.runtime import atomic
 from ocp_cli import common
 
 

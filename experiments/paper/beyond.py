@@ -19,7 +19,7 @@ from experiments.paper.cases import (
     varied,
 )
 from experiments.paper.tables import Progress, Tables, grouped, stacked
-from ocp import style
+from ocp.files import style
 
 # In units of the minimal time. They crowd toward it, where the work changes fastest.
 _DURATIONS = 1 + np.geomspace(0.002, 5, 36)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.paper.tables import Table
-from ocp import style
+from ocp.files import style
 
 _DPI = 160
 SHARE = "time $s/s_f$"

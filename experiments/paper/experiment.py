@@ -13,7 +13,8 @@ from experiments import virtual_experiment
 from experiments.paper import drawing
 from experiments.paper.cases import experiment, optimum, varied
 from experiments.paper.tables import Progress, Table, Tables, grouped, history, rows, stacked
-from ocp import lab, style
+from ocp import lab
+from ocp.files import style
 
 TRACES = 30_000
 LONG_TIME = "480 us"

@@ -13,7 +13,7 @@ from experiments.paper.cases import COMPRESSION, least_time, optimum, varied
 from experiments.paper.minimal_work import quasistatic
 from experiments.paper.stages import four_stages, three_stages
 from experiments.paper.tables import Progress, Table, Tables, grouped, history, rows, stacked
-from ocp import style
+from ocp.files import style
 
 # The paper gives no k_max for its rows. These are inferred: the first is that of the main text,
 # and with the others the same panels fail, and s* is the paper's 0.71 s_f.

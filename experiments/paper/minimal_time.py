@@ -10,7 +10,7 @@ from experiments.paper import drawing
 from experiments.paper.cases import optimum, swept, varied
 from experiments.paper.tables import Progress, Tables, grouped, history, stacked
 from experiments.paper.three_bangs import three_bangs
-from ocp import style
+from ocp.files import style
 
 # The paper's two insets. Its text gives no other k_i.
 GENTLE = ocp.minimal_time(k_i=0.4, k_f=1, k_min=0, k_max=4)

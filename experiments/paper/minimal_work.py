@@ -7,7 +7,7 @@ import ocp
 from experiments.paper import drawing
 from experiments.paper.cases import COMPRESSION, least_time, optimum, varied
 from experiments.paper.tables import Progress, Tables, grouped, history, stacked
-from ocp import style
+from ocp.files import style
 
 # In units of the minimal time. The paper's text does not give its own.
 _DURATIONS = (1.2, 2.0, 4.0)

@@ -15,7 +15,7 @@ from scipy import optimize
 from scipy.interpolate import BarycentricInterpolator
 
 import ocp
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2
 _WEIGHTS = (-1.0) ** np.arange(len(_NODES)) * np.r_[0.5, np.ones(len(_NODES) - 2), 0.5]

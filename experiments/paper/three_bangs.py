@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 import ocp
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 # First lengths of each bang, as shares of the longest duration sought. A bang can be very short.
 _SHARES = (0.005, 0.02, 0.06, 0.12, 0.2, 0.35, 0.55, 0.8)

@@ -9,18 +9,18 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ocp.arrays import is_traced
 from ocp.certificate import verifier
 from ocp.certificate.outline import Numbers
 from ocp.certificate.record import Certificate, CertificateError, read_proof
-from ocp.comparison import assess
-from ocp.errors import InputError
-from ocp.report import Report
-from ocp.results import has_protocol
-from ocp.solution import Solution
-from ocp.solver import MAX_MISS
-from ocp.systems.trap import Trap
-from ocp.transition import Transition
+from ocp.checking.report import Report
+from ocp.core.method import MAX_MISS
+from ocp.core.solution import Solution
+from ocp.files.result_folder import has_protocol
+from ocp.physics.baselines import assess
+from ocp.physics.systems.trap import Trap
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import is_traced
+from ocp.runtime.errors import InputError
 
 # In kT, far under what an experiment resolves; and for minimal time, as a share of it.
 TOLERANCE = 1e-4

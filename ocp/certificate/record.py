@@ -7,11 +7,11 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from ocp import atomic
 from ocp.certificate.outline import Proof
 from ocp.certificate.verifier import FORMAT_VERSION
-from ocp.errors import InputError
-from ocp.text import read_text
+from ocp.runtime import atomic
+from ocp.runtime.errors import InputError
+from ocp.runtime.text import read_text
 
 CERTIFICATE_FILE = "certificate.json"
 _MAX_BYTES = 64 * 2**20

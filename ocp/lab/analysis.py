@@ -7,18 +7,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate, optimize
 
-from ocp.arrays import Array
-from ocp.errors import InputError
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
 from ocp.lab.calibration import Calibration
 from ocp.lab.drive import Drive, clock_rate, free_motion, step_work
 from ocp.lab.estimate import Estimate, entries, from_draws
 from ocp.lab.trace import Trace
 from ocp.lab.variance import DRAWS, variance_of
-from ocp.laboratory import Laboratory
-from ocp.problem import Problem
-from ocp.protocol import Protocol
-from ocp.transition import Transition
-from ocp.units import positive, readable
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.transition import Transition
+from ocp.physics.units import positive, readable
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 # Samples kept on each side of the protocol for the spline, and needed after it for the target.
 _MARGIN, _TAIL_SAMPLES = 4, 6

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ocp import atomic
-from ocp.arrays import Array
-from ocp.errors import InputError
 from ocp.lab.estimate import Estimate, entries, normal
-from ocp.text import read_text
-from ocp.units import BOLTZMANN
+from ocp.physics.units import BOLTZMANN
+from ocp.runtime import atomic
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
+from ocp.runtime.text import read_text
 
 FORMAT_VERSION = 1
 NAMES = ("thermal_variance", "noise_variance", "frequency_hz", "damping_per_s", "offset_s")

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ocp import atomic
-from ocp.arrays import Array
-from ocp.errors import InputError
 from ocp.lab.drive import Drive
 from ocp.lab.extra import optional
 from ocp.lab.reading.channel import LIMIT_MIB, STREAMED_FACTOR
 from ocp.lab.reading.containers import TRACES_VERSION, VERSION_ATTRIBUTE
-from ocp.units import positive
+from ocp.physics.units import positive
+from ocp.runtime import atomic
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 _MOST_SAMPLES = 2_000_000
 # By default: radians a sample, and the lead-in and the tail as (relaxation times, most samples).

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
-from ocp.laboratory import Laboratory
-from ocp.problem import Problem
-from ocp.protocol import SMOOTH_NODES, Protocol, piece_nodes
-from ocp.systems.lagged import LaggedTrap
-from ocp.systems.trap import Trap
-from ocp.thermodynamics import Thermodynamics, thermodynamics, trap_problem
-from ocp.transition import Transition
+from ocp.core.problem import Problem
+from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_nodes
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.systems.lagged import LaggedTrap
+from ocp.physics.systems.trap import Trap
+from ocp.physics.thermodynamics import Thermodynamics, thermodynamics, trap_problem
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 # Pieces that follow the decay after each edge of a command, in response times.
 _LAG_EDGES = np.array([0.5, 1, 2, 3, 5, 8, 12, 18])

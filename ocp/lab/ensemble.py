@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
 from ocp.lab import langevin
 from ocp.lab.detector import Detector, recording
 from ocp.lab.drive import Drive, clock_rate, step_work
 from ocp.lab.estimate import Estimate, entries, mean_of, normal
 from ocp.lab.reading import read_trace
 from ocp.lab.trace import Trace
-from ocp.laboratory import Laboratory
-from ocp.problem import Problem
-from ocp.protocol import Protocol
-from ocp.transition import Transition
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 # Paths that move together. The narrow batch serves a few long records.
 _WIDE, _NARROW, _BATCH_VALUES = 1024, 16, 2**24

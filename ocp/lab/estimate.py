@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 # The normal distribution's 97.5% point.
 _Z95 = 1.959964

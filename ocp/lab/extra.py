@@ -4,7 +4,7 @@ import warnings
 from importlib import import_module
 from types import ModuleType
 
-from ocp.errors import InputError
+from ocp.runtime.errors import InputError
 
 
 def optional(name: str, purpose: str) -> ModuleType:

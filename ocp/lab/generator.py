@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError, SolveError
+from ocp.core.protocol import Protocol
+from ocp.core.solution import Solution
+from ocp.core.solve import Solver, solve
+from ocp.core.status import Reason
 from ocp.lab.response import Response
 from ocp.lab.waveform import Waveform
-from ocp.protocol import Protocol
-from ocp.solution import Solution
-from ocp.solve import Solver, solve
-from ocp.status import Reason
-from ocp.thermodynamics import thermodynamics, trap_problem
-from ocp.transition import Transition
-from ocp.units import positive, readable
+from ocp.physics.thermodynamics import thermodynamics, trap_problem
+from ocp.physics.transition import Transition
+from ocp.physics.units import positive, readable
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError, SolveError
 
 # A finer clock gains nothing, so past this many samples each value is held for several.
 _MOST_INTERVALS = 4096

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.protocol import Protocol
+from ocp.core.protocol import Protocol
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 
 # Every run is made of blocks of this many steps, so that one program serves them all.
 _BLOCK = 64

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, optimize
 
-from ocp.arrays import Array
 from ocp.lab.periodogram import Periodogram, redundancy
+from ocp.runtime.arrays import Array
 
 _MOST_PEAKS = 6
 # The fall in deviance that earns a peak its place. Noise gives about 20 at its best spot,

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, signal, special
 
-from ocp.arrays import Array
 from ocp.lab.trace import Trace
+from ocp.runtime.arrays import Array
 
 # The first taper wastes little of the record. The second keeps any line within four bins.
 _TAPER, _LINE_TAPER = ("tukey", 0.25), "blackmanharris"

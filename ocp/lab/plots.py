@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp import style
-from ocp.arrays import Array
-from ocp.errors import InputError
+from ocp.core.protocol import Protocol
+from ocp.files import style
 from ocp.lab.analysis import Analysis
 from ocp.lab.calibration import Calibration
 from ocp.lab.drive import clock_rate
@@ -15,10 +14,11 @@ from ocp.lab.ensemble import Ensemble
 from ocp.lab.estimate import Estimate
 from ocp.lab.spectrum import Spectrum
 from ocp.lab.waveform import Waveform
-from ocp.laboratory import Laboratory
-from ocp.protocol import Protocol
-from ocp.transition import Transition
-from ocp.units import prefixed, readable
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.transition import Transition
+from ocp.physics.units import prefixed, readable
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
 from ocp.lab.reading.channel import Request
 from ocp.lab.reading.labels import factor
 from ocp.lab.reading.table import read_table
 from ocp.lab.reading.text import column_labels
-from ocp.units import positive
+from ocp.physics.units import positive
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 _TABLE_MIB = 64
 # A table that stops this share short of a bound is taken to reach it, as typed digits would.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
 from ocp.lab.estimate import Estimate, entries, normal
 from ocp.lab.peaks import DISTINCT_WIDTHS, Peaks
 from ocp.lab.periodogram import Periodogram
 from ocp.lab.trace import Trace
-from ocp.units import positive, readable
+from ocp.physics.units import positive, readable
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 # Bands as multiples of `near`. The wide one is for a peak broader than _BROAD times `near`.
 _BAND, _WIDE_BAND, _BROAD = (0.6, 1.4), (0.05, 3.0), 0.2

@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, optimize, signal
 
-from ocp.arrays import Array
-from ocp.errors import InputError
+from ocp.core.protocol import Protocol
 from ocp.lab.calibration import Calibration, Curve
 from ocp.lab.drive import free_motion
 from ocp.lab.estimate import from_draws
 from ocp.lab.trace import Trace
 from ocp.lab.variance import Variance, variance_of
-from ocp.protocol import Protocol
-from ocp.systems.lagged import LaggedTrap
-from ocp.thermodynamics import thermodynamics
-from ocp.transition import minimal_time
-from ocp.units import positive
+from ocp.physics.systems.lagged import LaggedTrap
+from ocp.physics.thermodynamics import thermodynamics
+from ocp.physics.transition import minimal_time
+from ocp.physics.units import positive
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 # The fit's own unknowns, all near 1 in size: the thermal and noise variances over the mean, the
 # logs of the final trap's angular frequency and of the damping, and the start, with time counted

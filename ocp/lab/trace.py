@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
-from ocp.units import positive
+from ocp.physics.units import positive
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 # Values handled at a time: 32 MB as float64.
 _CHUNK_VALUES = 2**22

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
 from ocp.lab.trace import Trace
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 DRAWS = 1000
 # Runs of consecutive traces are resampled whole. That bounds the memory, and the intervals stay

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ocp import atomic
-from ocp.arrays import Array
-from ocp.errors import InputError
+from ocp.core.protocol import Protocol
 from ocp.lab.calibration import read_record
 from ocp.lab.reading import read_trace
 from ocp.lab.response import Response
-from ocp.protocol import Protocol
-from ocp.transition import Transition
+from ocp.physics.transition import Transition
+from ocp.runtime import atomic
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**26

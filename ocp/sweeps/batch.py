@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ocp.arrays import Array
-from ocp.compilation import compiled
-from ocp.errors import InputError
-from ocp.problem import Problem
-from ocp.protocol import Protocol
-from ocp.solution import ARC_SYMBOLS, LOWER, SINGULAR, UPPER, Solution
-from ocp.solve import solve
-from ocp.solver import Solver
+from ocp.core.method import Solver
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
+from ocp.core.solution import ARC_SYMBOLS, LOWER, SINGULAR, UPPER, Solution
+from ocp.core.solve import solve
+from ocp.physics.thermodynamics import is_trap_problem
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
+from ocp.runtime.errors import InputError
 from ocp.sweeps.cases import take
 from ocp.sweeps.neighbours import by_distance, coordinates, growth
 from ocp.sweeps.table import Sweep, blank
-from ocp.thermodynamics import is_trap_problem
-from ocp.transition import Transition
 
 _SEEDS = 4  # problems tried from a cold start, before the whole chunk is left to go one by one
 _SYMBOLS = np.array([ord(ARC_SYMBOLS[kind]) for kind in (LOWER, SINGULAR, UPPER)], np.uint8)

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ocp.arrays import Array, is_traced
-from ocp.errors import InputError
-from ocp.problem import Problem, number
+from ocp.core.problem import Problem, number
+from ocp.physics.systems.trap import Trap
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import Array, is_traced
+from ocp.runtime.errors import InputError
 from ocp.sweeps.cases_file import NUMBERS, read_cases
-from ocp.systems.trap import Trap
-from ocp.transition import Transition
 
 Problems: TypeAlias = str | Path | Mapping[str, Any] | Problem | Iterable[Problem]
 Tree = TypeVar("Tree")

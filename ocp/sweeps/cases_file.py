@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
-from ocp.text import DELIMITERS, decode, encoding_of, read_bytes, readings, tidy
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
+from ocp.runtime.text import DELIMITERS, decode, encoding_of, read_bytes, readings, tidy
 
 NUMBERS = ("k_i", "k_f", "k_min", "k_max", "duration")
 _MAX_BYTES = 256 * 2**20

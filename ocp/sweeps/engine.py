@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ocp.errors import InputError
-from ocp.solver import Solver
+from ocp.core.method import Solver
+from ocp.physics.thermodynamics import trap_problem
+from ocp.runtime.errors import InputError
 from ocp.sweeps import workers
 from ocp.sweeps.batch import batchable
 from ocp.sweeps.cases import Cases, Problems, gather, take
@@ -15,7 +16,6 @@ from ocp.sweeps.journal import Journal
 from ocp.sweeps.neighbours import by_distance, clusters, coordinates
 from ocp.sweeps.table import BAD_INPUT, Sweep, assign, blank
 from ocp.sweeps.tasks import Method, Outcome, Task
-from ocp.thermodynamics import trap_problem
 
 CHUNK_SIZE = 128
 _MAX_CHUNK_SIZE = 4096  # The distances between a chunk's problems grow as its square.

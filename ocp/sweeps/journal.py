@@ -17,17 +17,17 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ocp import atomic
-from ocp.errors import InputError
-from ocp.problem import Problem
-from ocp.results import PLOT_FILE, PROTOCOL_FILE, SUMMARY_FILE
-from ocp.stored import FORMAT_VERSION, SOLUTION_FILE
+from ocp.core.problem import Problem
+from ocp.files.result_folder import PLOT_FILE, PROTOCOL_FILE, SUMMARY_FILE
+from ocp.files.solution_file import FORMAT_VERSION, SOLUTION_FILE
+from ocp.physics.thermodynamics import is_trap_problem
+from ocp.runtime import atomic
+from ocp.runtime.errors import InputError
+from ocp.runtime.text import spreadsheet_text
 from ocp.sweeps import table
 from ocp.sweeps.cases import take
 from ocp.sweeps.table import COLUMNS, JOURNAL_FILE, RESULTS_FILE, Sweep
 from ocp.sweeps.tasks import Files, Method, Outcome, Task
-from ocp.text import spreadsheet_text
-from ocp.thermodynamics import is_trap_problem
 
 _HEADER = ["name", *COLUMNS, "task", "place", "format_version"]
 

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.arrays import Array
-from ocp.problem import Problem
-from ocp.transition import Transition
+from ocp.core.problem import Problem
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import Array
 
 Points = Float[Array, "problems features"]
 

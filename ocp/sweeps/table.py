@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from ocp.arrays import Array
-from ocp.text import spreadsheet_text, tidy
+from ocp.runtime.arrays import Array
+from ocp.runtime.text import spreadsheet_text, tidy
 
 COLUMNS = ("status", "cost", "duration", "work", "arcs", "message")
 RESULTS_FILE, JOURNAL_FILE = "results.csv", "finished.csv"

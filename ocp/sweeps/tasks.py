@@ -6,20 +6,20 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ocp import devices
-from ocp.arrays import Array
-from ocp.cross_check import cross_check
-from ocp.errors import InputError, SolveError
-from ocp.problem import Problem
-from ocp.report import Report
-from ocp.results import has_protocol, result_files, work_of
-from ocp.solution import Solution
-from ocp.solve import solve
-from ocp.solver import MAX_MISS, Solver
+from ocp.checking.cross_check import cross_check
+from ocp.checking.report import Report
+from ocp.core.method import MAX_MISS, Solver
+from ocp.core.problem import Problem
+from ocp.core.solution import Solution
+from ocp.core.solve import solve
+from ocp.files.result_folder import has_protocol, result_files, work_of
+from ocp.physics.thermodynamics import is_trap_problem
+from ocp.runtime import devices
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError, SolveError
 from ocp.sweeps.batch import solve_chunk
 from ocp.sweeps.cases import take
 from ocp.sweeps.table import BAD_INPUT, Sweep, assign, blank
-from ocp.thermodynamics import is_trap_problem
 
 Files = dict[str, str | bytes | None]
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 
-from ocp import devices
-from ocp.cache import enable_cache
-from ocp.errors import InputError, SolveError
+from ocp.runtime import devices
+from ocp.runtime.cache import enable_cache
+from ocp.runtime.errors import InputError, SolveError
 from ocp.sweeps.tasks import Method, Outcome, Task, run
 
 _LOST = "The scheduler was lost. Run the sweep again to resume it."

@@ -90,7 +90,7 @@ def items(monkeypatch):
     """Quick items in place of the paper's."""
 
     def draw(tables):
-        figure, (panel,) = ocp.style.new_figure()
+        figure, (panel,) = ocp.files.style.new_figure()
         panel.plot(tables[""]["x"])
         return figure
 

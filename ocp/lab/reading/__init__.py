@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.errors import InputError
 from ocp.lab.reading import containers, lecroy
 from ocp.lab.reading.channel import LAYOUTS, LIMIT_MIB, Channel, Request
 from ocp.lab.reading.clock import with_clock
 from ocp.lab.reading.labels import factor
 from ocp.lab.reading.text import read_text
 from ocp.lab.trace import StoredRows, Trace
-from ocp.text import printable
-from ocp.units import positive
+from ocp.physics.units import positive
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
+from ocp.runtime.text import printable
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 # Files of one run have one step, up to the digits to which it is stored.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ocp.errors import InputError
 from ocp.lab.reading.channel import Channel, Request, is_ramp
 from ocp.lab.reading.labels import Settings, is_time, split_unit
+from ocp.runtime.errors import InputError
 
 # A table with more columns than this is not searched for a clock, nor read as channels.
 _MOST_CHANNELS = 64

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
-from ocp.errors import InputError
+from ocp.runtime.arrays import Array
+from ocp.runtime.errors import InputError
 
 LIMIT_MIB = 2048
 # Data that are read a chunk at a time may be this many times larger than the limit.

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
 from ocp.lab.reading.channel import Channel, Request, is_index
 from ocp.lab.reading.labels import factor
+from ocp.runtime.arrays import Array
 
 # How far, in steps, a time may lie from an even grid. Rounding in print may add to the first
 # figure up to the second, which stays under the half step by which a lost sample shows.

@@ -12,10 +12,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from ocp.arrays import Array
 from ocp.lab.extra import optional
 from ocp.lab.reading.arrays import Stored, channels_of
 from ocp.lab.reading.channel import Channel, Request
+from ocp.runtime.arrays import Array
 
 # The version of the HDF5 files that `simulate` writes, and the attribute that holds it.
 TRACES_VERSION, VERSION_ATTRIBUTE = 1, "ocp_format_version"

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from ocp.text import readings, tidy
-from ocp.units import conversion
+from ocp.physics.units import conversion
+from ocp.runtime.text import readings, tidy
 
 _SETTINGS = {
     "step": "dt deltat step timestep increment xinc xincrement wfincrement tinterval "

@@ -8,10 +8,10 @@ from itertools import takewhile
 import numpy as np
 from jaxtyping import Float
 
-from ocp.arrays import Array
 from ocp.lab.reading.channel import Request, is_ramp
 from ocp.lab.reading.labels import is_setting, is_time, split_unit
-from ocp.text import DELIMITERS, decode, parse_number, readings, tidy
+from ocp.runtime.arrays import Array
+from ocp.runtime.text import DELIMITERS, decode, parse_number, readings, tidy
 
 # Lines from which the dialect is worked out, and lines that may hold settings beside the data.
 _SAMPLE = 60

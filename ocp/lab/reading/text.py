@@ -8,7 +8,7 @@ from itertools import pairwise
 from ocp.lab.reading.channel import Channel, Request, is_index, is_ramp
 from ocp.lab.reading.labels import Settings, factor, is_time, split_unit
 from ocp.lab.reading.table import Table, read_table
-from ocp.text import readings
+from ocp.runtime.text import readings
 
 # Lines of preamble that are searched for settings.
 _PREAMBLE = 200

@@ -6,7 +6,7 @@ import pytest
 import ocp
 from direct_methods import InteriorPoint
 from ocp import InputError, lab
-from ocp.status import Reason, Status
+from ocp.core.status import Reason, Status
 
 VOLTS = lab.Response.linear(gain=0.8, offset=0.1)
 

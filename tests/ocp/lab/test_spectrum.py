@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from ocp import InputError, lab, units
+from ocp import InputError, lab
+from ocp.physics import units
 
 STEP, SAMPLES, FREQUENCY, DAMPING = 1e-6, 60_000, 61.8e3, 7000.0
 TIMES = STEP * np.arange(SAMPLES)

@@ -1,0 +1,82 @@
+"""How far to go along a Newton step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool
+
+from direct_methods.iterate import Iterate, Subproblem
+from direct_methods.newton_step import Step
+from direct_methods.transcription import Point
+from ocp.core.system import Scalar
+from ocp.runtime.arrays import Array
+
+_TO_BOUNDARY = 0.98
+# A step may be this many times too long for the box, with the offending cells cut short. One
+# cell near a switch would otherwise hold back all the rest.
+_OVERSHOOT = 2.5
+_MAX_LOG_STRETCH = 0.2
+_SHORTEST = 1e-5  # of the longest step allowed
+# A step may leave defects of _FUNNEL × √barrier, up to _MAX_DEFECT, or else must lessen them by
+# _LESSENING times its length.
+_MAX_DEFECT, _FUNNEL, _LESSENING = 1.0, 3.0, 0.1
+# The least weight on the defects, at most and for each unit of the barrier. It fades with the
+# barrier, or it would block steps along flat singular arcs.
+_LEAST_WEIGHT, _WEIGHT_PER_BARRIER = 0.05, 10.0
+_ARMIJO, _ROUNDING = 1e-4, 1e-12
+_INSIDE = 1e-300, 1 - 2e-16  # the levels nearest to the bounds that have a logarithm
+
+
+class Trial(NamedTuple):
+    length: Scalar
+    accepted: Bool[Array, ""]
+    point: Point
+    defect: Scalar
+
+
+def to_boundary(barrier: Scalar) -> Scalar:
+    """The share of its distance from a bound that a level or a multiplier may cover in a step."""
+    return jnp.maximum(_TO_BOUNDARY, 1 - barrier)
+
+
+def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar]:
+    """The step, halved until it lowers the merit; and the merit's slope along it.
+
+    The merit is the Lagrangian, with just enough weight on the defects to make it descend.
+    """
+    point, change = it.point, step.change
+    low, high, keep = point.levels, 1 - point.levels, to_boundary(it.barrier)
+    defect = jnp.abs(step.defects).sum()
+    floor = sub.stakes * jnp.minimum(_LEAST_WEIGHT, _WEIGHT_PER_BARRIER * it.barrier)
+    weight = jnp.maximum(2 * step.slope, 0) / (defect + 1e-300) + floor
+    slope = step.slope - weight * defect
+    multipliers = point.multipliers + change.multipliers
+    allowed = jnp.minimum(_MAX_DEFECT, _FUNNEL * jnp.sqrt(it.barrier))
+
+    def merit(trial: Point, cost: Scalar, defects: Array) -> Scalar:
+        priced = jnp.sum(multipliers * defects + weight * jnp.abs(defects))
+        return cost + sub.pull(trial.states[-1]) + sub.walls(trial.levels) + priced
+
+    before = merit(point, step.cost, step.defects)
+    rounding = _ROUNDING * (1 + jnp.abs(before))
+
+    def halve(last: Trial) -> Trial:
+        length = last.length / 2
+        trial = jax.tree.map(lambda x, dx: x + length * dx, point, change)
+        moved = jnp.clip(length * change.levels, -keep * low, keep * high)
+        trial = trial._replace(levels=jnp.clip(low + moved, *_INSIDE))
+        cost, defects = sub.mesh.evaluate(trial)
+        better = merit(trial, cost, defects) <= before + _ARMIJO * length * slope + rounding
+        left = jnp.abs(defects).sum()
+        near = left <= jnp.maximum(allowed, defect * (1 - _LESSENING * length))
+        return Trial(length, better & near, trial, left)
+
+    crowding = jnp.maximum(-change.levels / low, change.levels / high).max() / _OVERSHOOT
+    stretch = jnp.abs(change.log_duration) / _MAX_LOG_STRETCH
+    longest = 1 / jnp.maximum(1.0, jnp.maximum(crowding, stretch))
+    return jax.lax.while_loop(
+        lambda last: ~last.accepted & (last.length > _SHORTEST * longest),
+        halve,
+        Trial(2 * longest, jnp.zeros((), bool), point, defect),
+    ), slope

@@ -1,0 +1,163 @@
+"""Two solvers on one problem: the search for the best optimum, and for rivals to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ocp.checking.report import Extremal, Report
+from ocp.checking.verdict import judge, unchecked
+from ocp.core.accuracy import cost_floor
+from ocp.core.fastest import through_fastest
+from ocp.core.method import Solver
+from ocp.core.multistart import ranked
+from ocp.core.problem import Problem
+from ocp.core.scales import check_limits
+from ocp.core.solution import Solution, share_on_bounds
+from ocp.core.solve import check_arguments, explain, idle_solution
+from ocp.core.status import Reason, Status
+from ocp.runtime.arrays import is_traced
+from ocp.runtime.errors import InputError, SolveError
+
+# How often the direct mesh is refined before a failure or a disagreement is final.
+_MAX_REFINEMENTS = 5
+# Optima within this many mesh errors of the best could overtake it, and are refined too.
+_RIVALRY = 5.0
+_MAX_RIVALS = 6
+_MAX_EXTREMALS = 8
+
+
+def cross_check(
+    problem: Problem,
+    direct: Solver,
+    indirect: Solver,
+    *,
+    independent: bool = False,
+    guess: Solution | None = None,
+    throw: bool = True,
+    progress: Callable[[str], None] | None = None,
+) -> Report:
+    """Solve by both methods, compare them, and replay the answer. Not traceable.
+
+    Args:
+        independent: start `indirect` on its own. By default the direct answer seeds it.
+        guess: one more start for the direct solver. It adds to the search and never replaces it.
+        throw: raise `SolveError` unless the status is `solved`.
+        progress: called with the name of each stage as it begins.
+    """
+    check_arguments(problem, guess, direct, indirect)
+    if is_traced(problem, guess):
+        raise InputError(
+            "cross_check cannot run under jit, vmap or grad. Run it outside, and pass its "
+            "solution to ocp.solve as `guess`."
+        )
+    check_limits(problem)
+    check = _Check(direct, indirect, independent, progress or (lambda stage: None))
+    report = check.run(problem, guess)
+    if throw and not report.status.solved:
+        raise SolveError(report.message, report.solution)
+    return report
+
+
+@dataclass
+class _Check:
+    direct: Solver
+    indirect: Solver
+    independent: bool
+    progress: Callable[[str], None]
+
+    def run(self, problem: Problem, guess: Solution | None) -> Report:
+        if idle := idle_solution(problem):
+            return unchecked(idle, "The start is the target, so nothing needs to be done.")
+        self.progress("direct solver")
+        optima = self.direct.search(problem, None)
+        if guess is not None:
+            optima = ranked([*optima, *self.direct.search(problem, guess)])
+        least = None
+        if problem.quickest() is not None and _is_hurried(optima):
+            self.progress("minimal time")
+            optima, least = through_fastest(problem, self.direct, optima, self._sharpen)
+        if optima[0].status.reason is Reason.too_short:
+            return replace(unchecked(optima[0], explain(optima[0])), minimal_time=least)
+        return replace(self.confirm(problem, optima), minimal_time=least)
+
+    def _sharpen(self, roots: list[Solution]) -> Solution:
+        return replace(self, independent=False).confirm(roots[0].problem, roots).solution
+
+    def confirm(self, problem: Problem, optima: list[Solution]) -> Report:
+        """Check the direct solver's best optima by shooting, and report on the best of all."""
+        if not optima[0].status.solved:
+            if problem.least_time and (caveat := problem.caveat()):
+                raise InputError(f"No protocol was found. {caveat}")
+            return unchecked(optima[0], "The direct solver did not converge from any start.")
+
+        self.progress("refining the mesh")
+        pairs, others = self._rivals(optima)
+        alone = self._alone(problem, pairs[0][1])
+        self.progress("shooting and replay")
+        reports = [self._settle(*pairs[0], alone)]
+        for coarse, fine in pairs[1:]:
+            if (
+                alone is None
+                and fine.cost - abs(coarse.cost - fine.cost) < reports[0].solution.cost
+            ):
+                reports.append(self._settle(coarse, fine, None))
+            else:
+                others.append(fine)
+        best = min(reports, key=_rank)
+        others += [report.solution for report in reports if report is not best]
+        return replace(best, extremals=self._extremals(best, others))
+
+    def _extremals(self, best: Report, others: list[Solution]) -> tuple[Extremal, ...]:
+        """The next best optima, each made exact by shooting where that succeeds."""
+        others = sorted(others, key=lambda solution: float(solution.cost))[:_MAX_EXTREMALS]
+        if others and best.indirect is not None:
+            exact = (self.indirect.search(other.problem, other)[0] for other in others)
+            others = [b if b.status.solved else a for a, b in zip(others, exact, strict=True)]
+        solved = [
+            replace(other, status=Status(Reason.solved)) for other in [best.solution, *others]
+        ]
+        return tuple(
+            Extremal(float(s.cost), s.arcs) for s in ranked(solved) if s.cost > best.solution.cost
+        )
+
+    def _rivals(
+        self, optima: list[Solution]
+    ) -> tuple[list[tuple[Solution, Solution]], list[Solution]]:
+        """The optima that could be the best, each with its refinement; and the rest."""
+        pairs: list[tuple[Solution, Solution]] = []
+        for index, coarse in enumerate(optima):
+            error = max((abs(a.cost - b.cost) for a, b in pairs), default=0.0)
+            if pairs and (index >= _MAX_RIVALS or coarse.cost > optima[0].cost + _RIVALRY * error):
+                break
+            pairs.append((coarse, self._finer(coarse) or coarse))
+        return sorted(pairs, key=lambda pair: float(pair[1].cost)), optima[len(pairs) :]
+
+    def _finer(self, solution: Solution) -> Solution | None:
+        finer = self.direct.refine(solution)
+        return finer if finer is not None and finer.status.solved else None
+
+    def _alone(self, problem: Problem, direct: Solution) -> Solution | None:
+        if not self.independent or self.indirect.objection(problem, direct):
+            return None
+        self.progress("shooting from its own start")
+        return self.indirect.search(problem, None)[0]
+
+    def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
+        """Compare, and refine the direct mesh for as long as that might end a difference."""
+        hopeless = alone is not None and not alone.status.solved
+        report = judge(self.indirect, coarse, fine, alone)
+        for _ in range(_MAX_REFINEMENTS - 1):  # `fine` is the first.
+            if report.status.solved or hopeless or (finer := self._finer(fine)) is None:
+                break
+            coarse, fine = fine, finer
+            report = judge(self.indirect, coarse, fine, alone)
+        return report
+
+
+def _is_hurried(optima: list[Solution]) -> bool:
+    """The marks of a duration near the minimum: failure, rival optima, or life on the bounds."""
+    return len(optima) > 1 or not optima[0].status.solved or share_on_bounds(optima[0]) > 0.5
+
+
+def _rank(report: Report) -> float:
+    """By cost, with a confirmed optimum ahead of an unconfirmed one that is no better."""
+    return float(report.solution.cost) - bool(report.status.solved) * cost_floor(report.solution)

@@ -1,0 +1,84 @@
+"""The outcome of a cross-check."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from ocp.core.solution import Solution
+from ocp.core.status import Status
+
+
+class Comparison(NamedTuple):
+    """One measured difference, and the most that the mesh error can explain."""
+
+    difference: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.difference <= self.tolerance
+
+
+class Extremal(NamedTuple):
+    """Another local optimum that the search met."""
+
+    cost: float
+    arcs: str
+
+
+class Report(eqx.Module):
+    """Two solvers' answers side by side.
+
+    Attributes:
+        solution: the one to use. Its status is that of the whole check.
+        direct, indirect: each solver's own answer, or None where it gave none.
+        mode: `seeded` if shooting started from the direct answer, `independent` if it started
+            alone, `refinement` if shooting does not apply and a finer mesh stood in for it, and
+            `none` if there was nothing to compare.
+        comparisons: by name: `cost`, `protocol`, `arcs`, `costates`, `replay_miss` and
+            `replay_cost`, as far as they apply.
+        extremals: other local optima, best first.
+        minimal_time: the least duration, where it had to be found.
+        message: the ending in words.
+    """
+
+    solution: Solution
+    direct: Solution | None
+    indirect: Solution | None
+    mode: str
+    comparisons: dict[str, Comparison]
+    extremals: tuple[Extremal, ...]
+    minimal_time: float | None
+    message: str
+
+    @property
+    def status(self) -> Status:
+        return self.solution.status
+
+    def as_dict(self) -> dict[str, Any]:
+        """The `cross_check` entry of summary.json."""
+        return {
+            "mode": self.mode,
+            "message": self.message,
+            "reason": self.status.reason.name,
+            "comparisons": {
+                name: {**comparison._asdict(), "passed": comparison.passed}
+                for name, comparison in self.comparisons.items()
+            },
+            "direct": _describe(self.direct),
+            "indirect": _describe(self.indirect),
+            "other_extremals": [extremal._asdict() for extremal in self.extremals],
+            "minimal_time": self.minimal_time,
+        }
+
+
+def _describe(solution: Solution | None) -> dict[str, Any] | None:
+    if solution is None:
+        return None
+    return {
+        "status": solution.status.name,
+        "cost": float(solution.cost),
+        "arcs": solution.arcs,
+        "pieces": len(solution.protocol.trimmed().values),
+        "evidence": {name: float(value) for name, value in solution.evidence.items()},
+    }

@@ -1,0 +1,60 @@
+"""Judging one optimum: the direct answer on two meshes, against shooting and a replay."""
+
+from dataclasses import replace
+
+from ocp.checking.agreement import compare, compare_meshes, replay
+from ocp.checking.report import Comparison, Report
+from ocp.core.accuracy import cost_floor
+from ocp.core.method import Solver
+from ocp.core.solution import Solution
+from ocp.core.status import Reason, Status
+
+
+def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
+    """`alone` is what `indirect` found from its own start. Without it, `fine` is the seed."""
+    if objection := indirect.objection(fine.problem, fine):
+        comparisons = compare_meshes(coarse, fine) if fine is not coarse else {}
+        comparisons |= replay(fine)
+        passed = "cost" in comparisons and all(c.passed for c in comparisons.values())
+        verdict = "agree" if passed else "do not confirm the direct answer"
+        message = f"{objection} In its place, a finer mesh and a replay {verdict}."
+        reason = Reason.solved if passed else Reason.inaccurate
+        return _report(fine, reason, fine, None, "refinement", comparisons, message)
+
+    exact = alone or indirect.search(fine.problem, fine)[0]
+    mode = "seeded" if alone is None else "independent"
+    if not exact.status.solved:
+        comparisons = replay(fine)
+        sound = all(c.passed for c in comparisons.values())
+        reason = Reason.direct_only if sound else Reason.inaccurate
+        return _report(fine, reason, fine, exact, mode, comparisons, Status(reason).message)
+
+    comparisons = compare(coarse, fine, exact)
+    # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
+    if fine.problem.system.exact_step and exact.cost > fine.cost:
+        comparisons["cost"] = comparisons["cost"]._replace(tolerance=cost_floor(exact))
+    best = fine if exact.cost - fine.cost > comparisons["cost"].tolerance else exact
+    comparisons |= replay(best)
+    failed = [name for name, comparison in comparisons.items() if not comparison.passed]
+    if not failed:
+        message = "The solvers agree within the mesh error, and the replay reaches the target."
+        return _report(best, Reason.solved, fine, exact, mode, comparisons, message)
+    message = f"These checks failed: {', '.join(failed)}. The protocol of lower cost is kept."
+    return _report(best, Reason.disagreement, fine, exact, mode, comparisons, message)
+
+
+def _report(
+    best: Solution,
+    reason: Reason,
+    direct: Solution | None,
+    indirect: Solution | None,
+    mode: str,
+    comparisons: dict[str, Comparison],
+    message: str,
+) -> Report:
+    solution = replace(best, status=Status(reason))
+    return Report(solution, direct, indirect, mode, comparisons, (), None, message)
+
+
+def unchecked(solution: Solution, message: str) -> Report:
+    return _report(solution, solution.status.reason, None, None, "none", {}, message)

@@ -1,0 +1,1 @@
+"""Optimal control, with no word of traps."""

@@ -1,0 +1,71 @@
+"""Reading arcs and switching times from a control that is constant on each cell."""
+
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from ocp.core.solution import LOWER, SINGULAR, UPPER
+from ocp.runtime.arrays import Array
+
+_OUTSIDE = 2
+
+
+def label(levels: Float[Array, " cells"], margin: float) -> Int[Array, " cells"]:
+    """The bound, if any, that each level in [0, 1] lies on."""
+    return jnp.where(levels < margin, LOWER, jnp.where(levels > 1 - margin, UPPER, SINGULAR))
+
+
+def read_arcs(
+    edges: Float[Array, " cells+1"], levels: Float[Array, " cells"], labels: Int[Array, " cells"]
+) -> tuple[Int[Array, " cells"], Float[Array, " cells-1"]]:
+    """The arc of each cell, and the time of the switch at each edge where the arc changes.
+
+    One or two cells between the bounds are the mesh's picture of a switch, or of a bang shorter
+    than a cell. Each switch is placed so as to keep the area under the control.
+    """
+    lengths = jnp.diff(edges)
+
+    def at(values: Array, offset: int, fill: float = 0) -> Array:
+        return jnp.pad(values, 3, constant_values=fill)[3 + offset : 3 + offset + len(levels)]
+
+    def side(offset: int) -> Array:
+        near = at(labels, offset, _OUTSIDE)
+        return jnp.where(near == SINGULAR, at(labels, 2 * offset, _OUTSIDE), near)
+
+    free = labels == SINGULAR
+    before, after = side(-1), side(1)
+    brief = free & (before != SINGULAR) & (after != SINGULAR) & ~(at(free, -1) & at(free, 1))
+    brief &= (before != _OUTSIDE) | (after != _OUTSIDE)
+    kinds = jnp.where(brief, -jnp.where(before == _OUTSIDE, after, before), labels)
+
+    def overshoots(inward: int) -> Array:
+        """A bang of a cell or two, between the opposite bang and a singular arc."""
+
+        def run(behind: int, ahead: int) -> Array:
+            same = (at(kinds, -behind * inward) == kinds) & (at(kinds, ahead * inward) == kinds)
+            opposite = at(kinds, -(behind + 1) * inward, _OUTSIDE) == -kinds
+            return same & opposite & (at(kinds, (ahead + 1) * inward, _OUTSIDE) == SINGULAR)
+
+        return run(0, 0) | run(0, 1) | run(1, 0)
+
+    kinds = jnp.where(overshoots(1) | overshoots(-1), SINGULAR, kinds)
+    free = kinds == SINGULAR
+    brief &= ~free
+
+    # The time that a brief cell spends on the bound that it is not labelled with.
+    slack = jnp.where(brief, lengths * jnp.where(kinds == UPPER, 1 - levels, levels), 0.0)
+
+    def shift(inward: int) -> Array:
+        """How far the switch on one side of each cell lies inside it."""
+        pulse = jnp.where(at(brief, inward), slack, slack / 2)
+        by_brief = jnp.where(before == after, pulse, slack + at(slack, inward))
+        # Next to a singular arc, the first two cells overshoot. The third is the reference.
+        reference = at(levels, 2 * inward)
+        excess = lengths * (levels - reference) + at(lengths, inward) * (
+            at(levels, inward) - reference
+        )
+        jump = at(levels, -inward) - reference
+        by_singular = excess / jnp.where(jnp.abs(jump) > 1e-6, jump, 1.0)
+        by_singular = jnp.clip(by_singular, -0.45 * at(lengths, -inward), lengths)
+        return jnp.where(brief, by_brief, jnp.where(free, by_singular, 0.0))
+
+    return kinds, edges[1:-1] + shift(1)[1:] - shift(-1)[:-1]

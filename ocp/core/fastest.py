@@ -1,0 +1,66 @@
+"""The way round through the least time, for a duration that is close to it or below it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.core.accuracy import cost_floor
+from ocp.core.method import Solver
+from ocp.core.multistart import ranked
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
+from ocp.core.solution import SINGULAR, Solution, is_continuous
+from ocp.core.status import Reason, Status
+
+# How many roots of the minimal-time problem seed a duration that is close to them.
+_MAX_SEEDS = 3
+
+
+def through_fastest(
+    problem: Problem,
+    solver: Solver,
+    optima: list[Solution],
+    sharpen: Callable[[list[Solution]], Solution],
+) -> tuple[list[Solution], float | None]:
+    """`optima` with those that the fastest protocols lead to, and the least time if it was found.
+
+    `sharpen` makes the best of the solver's minimal-time roots as exact as the caller can. A
+    duration is too short only if it is below that by more than the error that is left in it.
+    """
+    if (quickest := problem.quickest()) is None:
+        return optima, None
+    roots = solver.search(quickest, None)
+    if not roots[0].status.solved:
+        return optima, None
+    fastest = sharpen(roots)
+    least = float(fastest.cost) if fastest.status.solved else None
+    mesh_error = 0.0 if is_continuous(fastest) else abs(fastest.cost - roots[0].cost)
+    margin = max(mesh_error, cost_floor(fastest))
+    if least and problem.duration < least - margin and not optima[0].status.solved:
+        return [_too_short(optima[0], least)], least
+    for seed in [fastest, *(s for s in roots[1:_MAX_SEEDS] if s.cost < problem.duration)]:
+        optima = ranked([*optima, *solver.search(problem, _waiting(problem, seed))])
+    return optima, least
+
+
+def _too_short(attempt: Solution, minimal_time: float) -> Solution:
+    evidence = {**attempt.evidence, "minimal_time": np.float64(minimal_time)}
+    status, cost = Status(Reason.too_short), np.float64(np.nan)
+    return replace(attempt, status=status, cost=cost, evidence=evidence)
+
+
+def _waiting(problem: Problem, fastest: Solution) -> Solution:
+    """A guess that is sure to be feasible: the fastest protocol, then a wait at the target."""
+    edges, values = fastest.protocol.edges, fastest.protocol.values
+    if problem.duration <= edges[-1]:
+        return fastest
+    hold = np.full_like(values[:1], problem.holding_control())
+    return replace(
+        fastest,
+        protocol=Protocol(np.append(edges, problem.duration), np.concatenate([values, hold])),
+        states=np.concatenate([fastest.states, fastest.states[-1:]]),
+        costates=np.concatenate([fastest.costates, fastest.costates[-1:]]),
+        kinds=np.append(fastest.kinds, SINGULAR),
+        junctions=np.append(fastest.junctions, edges[-1]),
+    )

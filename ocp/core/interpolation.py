@@ -1,0 +1,59 @@
+"""A solution's states, costates and switching function between the edges of its pieces.
+
+Each is the cubic that matches its value and its slope, by Hamilton's equations, at both ends.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ocp.core.problem import Problem
+from ocp.core.solution import Solution
+from ocp.core.system import Control, State
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
+
+_CHUNK = 512  # points at a time, so that one program serves every mesh
+
+
+def canonical_path(
+    solution: Solution, times: Float[Array, " times"]
+) -> tuple[Float[Array, "times state"], Float[Array, "times state"], Float[Array, " times"]]:
+    """The states, the costates and σ = ∂H/∂k of the first control, at `times`."""
+    protocol = solution.protocol
+    edges, values = np.asarray(protocol.edges), np.asarray(protocol.values)
+    ends = np.arange(len(values))[:, None] + np.arange(2)
+    columns = [np.asarray(nodal)[ends.ravel()] for nodal in (solution.states, solution.costates)]
+    columns.append(values[:, [0, -1]].reshape(ends.size, *values.shape[2:]))
+    chunks = np.resize(np.arange(ends.size), (-(-ends.size // _CHUNK), _CHUNK))
+    found = [_with_slopes(solution.problem, *(c[chunk] for c in columns)) for chunk in chunks]
+    piece = protocol.piece_at(times)
+    (first, last), (leaving, arriving) = (
+        (part[2 * piece], part[2 * piece + 1]) for part in np.concatenate(found, axis=1)
+    )
+    length = np.diff(edges)[piece, None]
+    x = (times - edges[piece])[:, None] / np.where(length > 0, length, 1.0)
+    rise = last - first
+    bulge = (1 - x) * (length * leaving - rise) - x * (length * arriving - rise)
+    path = first + x * rise + x * (1 - x) * bulge
+    states, costates = np.split(path[:, :-1], 2, axis=1)
+    return states, costates, path[:, -1]
+
+
+@compiled
+def _with_slopes(
+    problem: Problem,
+    states: Float[Array, "points state"],
+    costates: Float[Array, "points state"],
+    controls: Float[Array, " points *control"],
+) -> tuple[Float[Array, "points 2*state+1"], Float[Array, "points 2*state+1"]]:
+    def one(state: State, costate: State, control: Control) -> tuple[Array, Array]:
+        def together(x: State, p: State) -> Array:
+            switching = jnp.ravel(jax.grad(problem.hamiltonian, 2)(x, p, control))
+            return jnp.concatenate([x, p, switching[:1]])
+
+        by_state, by_costate = jax.grad(problem.hamiltonian, (0, 1))(state, costate, control)
+        return jax.jvp(together, (state, costate), (by_costate, -by_state))
+
+    return jax.vmap(one)(states, costates, controls)

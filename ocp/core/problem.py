@@ -1,0 +1,100 @@
+"""Optimal-control problems: a system, its ends, the bounds and the duration."""
+
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ocp.core.system import Control, Scalar, State, System
+from ocp.runtime.arrays import Array, as_float, is_traced, namespace
+from ocp.runtime.errors import InputError
+
+# A requirement on the numbers: whether it holds, and the complaint if it does not.
+Requirement = tuple[Bool[Array, ""], Callable[[], str]]
+
+
+class Problem(eqx.Module):
+    """What a solver needs. Build one with `minimal_work`, `minimal_time` or `control_problem`."""
+
+    # A subclass supplies each of these as a field or as a property.
+    system: eqx.AbstractVar[System]
+    initial: eqx.AbstractVar[State]
+    target: eqx.AbstractVar[State]
+    fixed: eqx.AbstractVar[tuple[bool, ...]]  # the components of `target` that must be met
+    lower: eqx.AbstractVar[Control]
+    upper: eqx.AbstractVar[Control]
+    duration: eqx.AbstractVar[Array]  # a scalar, or None if it is free
+    time_scale: eqx.AbstractVar[Scalar]  # a rough duration, from which a free one is sought
+    least_time: eqx.AbstractVar[bool]  # the cost is the duration, not the system's
+
+    def requirements(self) -> Iterator[Requirement]:
+        """Everything that valid numbers satisfy."""
+        if (duration := self.duration) is not None:
+            yield (
+                (duration > 0) & (duration < np.inf),
+                lambda: f"duration must be positive and finite, got {duration}.",
+            )
+
+    def validate(self) -> None:
+        """Raise `InputError` for bad numbers. Traced ones are left to the solver's status."""
+        for holds, complaint in self.requirements():
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(complaint())
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return jnp.array([jnp.all(holds) for holds, _ in self.requirements()]).all()
+
+    def obstacle(self) -> str | None:
+        """Why no protocol can reach the target in any time, where that is known."""
+        return None
+
+    def caveat(self) -> str:
+        """Why the target may be out of reach in any time, for when no protocol is found."""
+        return ""
+
+    def quickest(self) -> "Problem | None":
+        """The minimal-time problem whose optimum separates possible durations from impossible
+        ones, if there is one. That needs a target at which the system can wait."""
+        return None
+
+    def holding_control(self) -> Control | None:
+        """The control that keeps the system at the target for free, if there is one."""
+        return None
+
+    def running_cost(self, state: State, control: Control) -> Scalar:
+        return jnp.ones(()) if self.least_time else self.system.running_cost(state, control)
+
+    def terminal_cost(self, state: State) -> Scalar:
+        return jnp.zeros(()) if self.least_time else self.system.terminal_cost(state)
+
+    def step(self, state: State, control: Control, length: Scalar) -> tuple[State, Scalar]:
+        end, cost = self.system.step(state, control, length)
+        return end, length if self.least_time else cost
+
+    def hamiltonian(self, state: State, costate: State, control: Control) -> Scalar:
+        """H = −L + p·f, which the optimal control maximises."""
+        flow = self.system.dynamics(state, control)
+        return jnp.sum(costate * flow) - self.running_cost(state, control)
+
+    def miss(self, state: State) -> Scalar:
+        """The largest relative distance of a final state from the target."""
+        xp = namespace(self, state)
+        size = xp.maximum(xp.abs(self.initial), xp.abs(self.target))
+        distance = xp.abs(state - self.target) / xp.where(size > 0, size, 1.0)
+        return xp.where(np.array(self.fixed), distance, 0.0).max()
+
+
+def finite(name: str, value: Float[Array, "..."]) -> Requirement:
+    return abs(value) < np.inf, lambda: f"{name} must be finite, got {value}."
+
+
+def number(name: str, value: object) -> Float[Array, "..."]:
+    """`value` as floats, or an error that names the argument."""
+    try:
+        if value is None or isinstance(value, str) or hasattr(value, "units"):
+            raise TypeError
+        return as_float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a plain number, got {value!r}.") from None

@@ -1,0 +1,96 @@
+"""How a solve ended."""
+
+from enum import IntEnum
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ocp.runtime.arrays import Array, is_traced, namespace
+
+
+class Reason(IntEnum):
+    """The exact ending. Files store these by name."""
+
+    solved = 0
+    too_short = 1
+    no_convergence = 2
+    not_optimal = 3
+    inaccurate = 4
+    direct_only = 5
+    disagreement = 6
+    invalid = 7
+
+
+_ENDINGS = {
+    Reason.solved: ("solved", "Solved."),
+    Reason.too_short: (
+        "infeasible",
+        "The duration is below the minimal time. Allow more time or widen the bounds.",
+    ),
+    Reason.no_convergence: (
+        "not_converged",
+        "The iteration did not converge. Pass a nearby solution as `guess`, or use `cross_check`.",
+    ),
+    Reason.not_optimal: (
+        "not_converged",
+        "The arcs found break the maximum principle. Pass a finer direct solution as `guess`, "
+        "outside `jit` and `vmap`, where the arcs can be repaired.",
+    ),
+    Reason.inaccurate: (
+        "not_converged",
+        "The mesh is too coarse for this problem. Use more intervals, or leave them to the solver.",
+    ),
+    Reason.direct_only: (
+        "not_converged",
+        "Only the direct solver converged. Its protocol is kept, but shooting has not confirmed "
+        "that it is optimal.",
+    ),
+    Reason.disagreement: (
+        "disagreement",
+        "The solvers disagree, or the answer fails its replay. Read the report's comparisons.",
+    ),
+    Reason.invalid: (
+        "not_converged",
+        "The problem's numbers are invalid. Build it outside `jit` and `vmap` to see which.",
+    ),
+}
+
+
+class Status(eqx.Module):
+    """The ending of one solve, or of each in a batch. It compares equal to its name:
+    `solved`, `infeasible`, `not_converged` or `disagreement`."""
+
+    code: Int[Array, "*batch"] = eqx.field(converter=lambda c: namespace(c).asarray(c, np.int32))
+
+    @property
+    def solved(self) -> Bool[Array, "*batch"]:
+        return self.code == int(Reason.solved)
+
+    @property
+    def reason(self) -> Reason:
+        return Reason(int(self.code))
+
+    @property
+    def name(self) -> str:
+        return _ENDINGS[self.reason][0]
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _ENDINGS[self.reason][1]
+
+    def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # type: ignore[override]
+        if isinstance(other, Status):
+            return self.code == other.code
+        matches = np.array([name == other for name, _ in _ENDINGS.values()])
+        return namespace(self.code).take(matches, self.code)
+
+    def __ne__(self, other: object) -> Bool[Array, "*batch"]:  # type: ignore[override]
+        return ~(self == other)
+
+    def __repr__(self) -> str:
+        if is_traced(self.code):
+            return "Status(traced)"
+        names = np.array([name for name, _ in _ENDINGS.values()])
+        return str(names[np.asarray(self.code)])

@@ -1,0 +1,1 @@
+"""Problem files, result folders and their figures."""

@@ -1,0 +1,168 @@
+"""A result folder: summary.json, protocol.csv, protocol.png and solution.json."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ocp.checking.report import Report
+from ocp.core.solution import Solution
+from ocp.core.status import Reason
+from ocp.files import style
+from ocp.files.plot import plot
+from ocp.files.protocol_rows import Rows, sample
+from ocp.files.solution_file import (
+    FORMAT_VERSION,
+    SOLUTION_FILE,
+    SavedSolution,
+    describe,
+    solution_text,
+)
+from ocp.physics.baselines import CURVES, assess, comparison_protocol
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.thermodynamics import thermodynamics, trap_problem
+from ocp.physics.transition import Transition
+from ocp.runtime import atomic
+from ocp.runtime.errors import InputError
+
+SUMMARY_FILE, PROTOCOL_FILE, PLOT_FILE = "summary.json", "protocol.csv", "protocol.png"
+UNSOLVED_FOLDER = "unsolved"
+_NO_PROTOCOL = (Reason.too_short, Reason.no_convergence, Reason.invalid)
+
+
+class Saved(NamedTuple):
+    """The content of summary.json, and where it went: None if nothing was written."""
+
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def save(
+    result: Report | Solution, folder: str | Path, laboratory: Laboratory | None = None
+) -> Saved:
+    """Write a result, for `load` to read back.
+
+    A result that is not solved never replaces an earlier protocol. If it has a protocol of its
+    own, that goes to the subfolder `unsolved`.
+    """
+    folder = atomic.writable_folder(folder)
+    if laboratory is None and isinstance(result, SavedSolution):
+        laboratory = result.laboratory
+    summary, files = result_files(result, laboratory)
+    if summary["status"] != "solved" and (folder / PROTOCOL_FILE).exists():
+        if files[PROTOCOL_FILE] is None:
+            return Saved(summary, None)
+        folder = folder / UNSOLVED_FOLDER
+    atomic.write_together({folder / name: content for name, content in files.items()})
+    return Saved(summary, folder)
+
+
+def has_protocol(solution: Solution) -> bool:
+    """Whether a solver converged on it, confirmed or not."""
+    protocol = solution.protocol
+    finite = np.isfinite(protocol.values).all() and np.isfinite(protocol.edges).all()
+    return bool(finite) and solution.status.reason not in _NO_PROTOCOL
+
+
+def result_files(
+    result: Report | Solution,
+    laboratory: Laboratory | None,
+    *,
+    figure: bool = True,
+    compare: bool = True,
+) -> tuple[dict[str, Any], dict[str, str | bytes | None]]:
+    """The summary, and each file's content or None."""
+    report = result if isinstance(result, Report) else None
+    solution = jax.device_get(result if report is None else report.solution)
+    problem = trap_problem(solution.problem, "Saving")
+    if solution.kinds.ndim != 1:
+        raise InputError("Saving takes one solution, not a batch.")
+    summary: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "problem": describe(problem),
+        "status": solution.status.name,
+        "message": solution.status.message if report is None else report.message,
+        "cost": None,
+        "duration": None if problem.duration is None else float(problem.duration),
+        "work": None,
+        "irreversible_work": None,
+        "arcs": "",
+        "switching_times": [],
+        "miss": None,
+        "minimal_time": None if report is None else report.minimal_time,
+        "cross_check": None if report is None else report.as_dict(),
+    }
+    files: dict[str, str | bytes | None] = dict.fromkeys((PROTOCOL_FILE, PLOT_FILE, SOLUTION_FILE))
+    if has_protocol(solution):
+        rows, work = sample(problem, solution.protocol), work_of(solution)
+        summary |= {
+            "cost": float(solution.cost),
+            "duration": float(solution.duration),
+            "work": work,
+            "irreversible_work": work - float(np.log(problem.k_f / problem.k_i)) / 2,
+            "arcs": solution.arcs,
+            "switching_times": np.asarray(solution.switching_times).tolist(),
+            "miss": rows.miss,
+        }
+        files[PROTOCOL_FILE] = _table(rows, laboratory)
+        files[SOLUTION_FILE] = solution_text(solution, laboratory)
+        if compare:
+            summary["comparison_protocols"] = _comparisons(problem, summary["duration"])
+        if figure:
+            files[PLOT_FILE] = style.png(plot(solution, laboratory))
+    if laboratory is not None:
+        summary |= _in_units(summary, laboratory)
+    files[SUMMARY_FILE] = atomic.json_text(summary)
+    return summary, files
+
+
+def work_of(solution: Solution) -> float:
+    if not solution.problem.least_time:
+        return float(solution.cost)
+    return float(thermodynamics(solution.problem, solution.protocol).work[-1])
+
+
+def _comparisons(problem: Transition, duration: float) -> dict[str, dict[str, Any] | None]:
+    """Each comparison protocol over the same duration, or None where there is none so short."""
+    found: dict[str, dict[str, Any] | None] = {}
+    for name in CURVES:
+        try:
+            protocol = comparison_protocol(problem, name, duration)
+        except InputError:
+            found[name] = None
+            continue
+        with np.errstate(all="ignore"):  # Far outside the bounds, the moments can overflow.
+            found[name] = assess(problem, protocol)._asdict()
+    return found
+
+
+def _in_units(summary: dict[str, Any], laboratory: Laboratory) -> dict[str, Any]:
+    def converted(name: str, unit: str) -> Any:
+        return None if summary[name] is None else laboratory.to(summary[name], unit).tolist()
+
+    return {
+        "laboratory": asdict(laboratory),
+        "duration_seconds": converted("duration", "s"),
+        "switching_times_seconds": converted("switching_times", "s"),
+        "minimal_time_seconds": converted("minimal_time", "s"),
+        "work_joules": converted("work", "J"),
+    }
+
+
+def _table(rows: Rows, laboratory: Laboratory | None) -> str:
+    """Numbers are written in full, so the file holds exactly the rows that were replayed."""
+    columns = {
+        "s": rows.s,
+        "k": rows.k,
+        **dict(zip(("u1", "u2", "u3"), rows.moments.T, strict=True)),
+    }
+    if rows.command is not None:
+        columns["command"] = rows.command
+    if laboratory is not None:
+        columns["time_s"] = laboratory.to(rows.s, "s")
+        columns["stiffness_n_per_m"] = laboratory.to(rows.k, "N/m")
+        columns["frequency_hz"] = laboratory.to(rows.k, "Hz")
+    lines = (",".join(map(repr, row)) for row in np.column_stack(list(columns.values())).tolist())
+    return "\n".join([",".join(columns), *lines, ""])

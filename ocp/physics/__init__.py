@@ -1,0 +1,1 @@
+"""The traps, their problems, thermodynamics and units."""

@@ -1,0 +1,66 @@
+"""First guesses for the trap, from its slow-driving limit."""
+
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from ocp.core.system import Guess, Scalar, Statement, spread
+from ocp.runtime.arrays import Array
+
+
+def trap_guess(
+    problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
+) -> Guess:
+    """The particle stays in equilibrium while k moves at a steady rate of dissipation.
+
+    Start 0 is exactly that. Later starts add a wave to k and vary any free duration.
+    """
+    k_i, k_f = 1 / problem.initial[0], 1 / problem.target[0]
+    stretch, waves, phase = spread(start)
+    duration = problem.duration
+    if duration is None:
+        duration = _rough_minimal_time(k_i, k_f, problem.lower, problem.upper)
+        duration = 0.8 * duration * 2.0 ** (2 * stretch - 1)
+
+    def slow(fraction: Array) -> Array:
+        """Even steps in asinh(1/√k) + 1/√k, which has both limits of the dissipation length."""
+        x_i, x_f = k_i**-0.5, k_f**-0.5
+        inertial = 1 / (1 + jnp.sqrt(x_i * x_f))
+        x = inertial * x_i * jnp.exp(fraction * jnp.log(x_f / x_i))
+        return 1 / (x + (1 - inertial) * (x_i + fraction * (x_f - x_i))) ** 2
+
+    k = slow(fractions)
+    zero, one = jnp.zeros_like(k), jnp.ones_like(k)
+    states = jnp.stack([1 / k, zero, one], axis=1)
+    controls = (k[1:] + k[:-1]) / 2
+    room = jnp.minimum(controls - problem.lower, problem.upper - controls)
+    wave = jnp.sin(2 * jnp.pi * (3 * waves * fractions[1:] + phase))
+    controls = controls + 0.8 * (start > 0) * room * wave
+
+    k_mid = jnp.sqrt(k_i * k_f)
+    change = jnp.abs(jnp.log(k_f / k_i)) + 1e-6
+    if problem.least_time:
+        # The time left is about the share of ln D that is left.
+        stakes, weight = duration, duration / change * jnp.sign(k_i - k_f)
+    else:
+        # The heat still to be given off is about ½ ln D, plus a constant.
+        stakes, weight = change**2 * (1 + 1 / k_mid) / (4 * duration), -0.5
+        stakes = jnp.minimum(stakes, 1.0)
+    costates = weight * jnp.stack([k, zero, one], axis=1)
+    return Guess(duration, states, controls, costates, stakes)
+
+
+def _rough_minimal_time(k_i: Scalar, k_f: Scalar, k_min: Scalar, k_max: Scalar) -> Scalar:
+    """Half an oscillation, plus the time that D takes to relax against the bound.
+
+    A decompression need not wait for that relaxation if pumping at twice the trap frequency
+    outgrows the damping.
+    """
+    k_mid = jnp.sqrt(k_i * k_f)
+    bound = jnp.where(k_f > k_i, k_max, jnp.maximum(k_min, 0.01 * k_f))
+    gap = jnp.maximum(jnp.abs(k_f**-0.5 - bound**-0.5), 1e-3 * k_f**-0.5)
+    relax = jnp.log1p(jnp.abs(k_i**-0.5 - k_f**-0.5) / gap) * (1 + 0.5 / bound)
+    depth = jnp.log(k_max / jnp.maximum(k_min, 0.05 * k_max))
+    growth = jnp.sqrt(k_mid) * depth / jnp.pi
+    pump = 2 * jnp.arccosh(1 + jnp.abs(jnp.log(k_f / k_i)) * growth) / growth / 2
+    pumped = (k_f < k_i) & (growth > 1)
+    return jnp.where(pumped, jnp.minimum(pump, relax), relax) + jnp.pi / jnp.sqrt(4 + k_mid)

@@ -1,0 +1,117 @@
+"""Work, heat and free energy along any protocol, in kT."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ocp.core.integration import integrate
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol, piece_nodes
+from ocp.physics.systems.lagged import LaggedTrap
+from ocp.physics.systems.overdamped import OverdampedTrap
+from ocp.physics.systems.trap import Trap
+from ocp.physics.transition import Transition
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.errors import InputError
+
+TRAPS = (Trap, LaggedTrap, OverdampedTrap)
+
+
+class Thermodynamics(eqx.Module):
+    """The books at each time, counted from the equilibrium at k_i. A jump counts from its own
+    time on, so the work at the last edge includes the closing jump to k_f.
+
+    work = energy + heat = free_energy + irreversible_work
+
+    Attributes:
+        k: the real stiffness, which behind a lag is not the command.
+        moments: (u1, u2, u3). Without inertia the velocity is thermal, so u2 = 0 and u3 = 1.
+        work: done on the particle, ∫ u1 dk / 2.
+        heat: given off to the bath, ∫ (u3 − 1) ds.
+        energy: the change of (k u1 + u3) / 2.
+        free_energy: the change of the energy minus the entropy, ½ ln(u1 u3 − u2²).
+        power: u1 k' / 2, the rate of work between jumps.
+        irreversible_power: the rate of `irreversible_work`, which is never negative.
+        miss: the relative distance from the target state.
+    """
+
+    times: Float[Array, " times"]
+    k: Float[Array, " times"]
+    moments: Float[Array, "times 3"]
+    work: Float[Array, " times"]
+    heat: Float[Array, " times"]
+    energy: Float[Array, " times"]
+    free_energy: Float[Array, " times"]
+    irreversible_work: Float[Array, " times"]
+    power: Float[Array, " times"]
+    irreversible_power: Float[Array, " times"]
+    miss: Float[Array, " times"]
+
+
+def thermodynamics(
+    problem: Problem, protocol: Protocol, times: Float[Array, " times"] | None = None
+) -> Thermodynamics:
+    """Follow `protocol` in one of the built-in traps. `times` defaults to the protocol's edges.
+
+    It works under `jit`, `vmap` and `grad`.
+    """
+    problem = trap_problem(problem, "Thermodynamics")
+    path = integrate(problem, protocol, times)
+    xp, system = namespace(path, problem), problem.system
+    if isinstance(system, OverdampedTrap):
+        u1 = path.states[:, 0]
+        u2, u3 = xp.zeros_like(u1), xp.ones_like(u1)
+    else:
+        u1, u2, u3 = path.states.T[:3]
+    if isinstance(system, LaggedTrap):
+        k = path.states[:, 3]
+        slope = (path.controls - k) / xp.asarray(system.response_time)
+    else:
+        closed = path.times >= xp.asarray(protocol.edges)[-1]
+        k, slope = xp.where(closed, problem.k_f, path.controls), _slope(protocol)(path.times)
+    determinant = u1 * u3 - u2 * u2
+    if isinstance(system, OverdampedTrap):
+        dissipation = (1 - path.controls * u1) ** 2 / u1
+    else:
+        dissipation = ((u3 - 1) ** 2 + u2 * u2 / determinant) / u3
+    energy = (k * u1 + u3) / 2 - 1
+    entropy = xp.log(determinant * xp.asarray(problem.k_i)) / 2
+    k_f = xp.asarray(problem.k_f)
+    distance = path.states - system.equilibrium(k_f)[None]
+    return Thermodynamics(
+        times=path.times,
+        k=k,
+        moments=xp.stack([u1, u2, u3], axis=1),
+        work=energy + path.costs,
+        heat=path.costs,
+        energy=energy,
+        free_energy=energy - entropy,
+        irreversible_work=path.costs + entropy,
+        power=u1 * slope / 2,
+        irreversible_power=dissipation,
+        miss=xp.abs(distance / system.equilibrium_scale(k_f)[None]).max(axis=1),
+    )
+
+
+def is_trap_problem(problem: Problem) -> bool:
+    """Whether it is a transition in a built-in trap. A subclass may have other physics."""
+    return type(problem) is Transition and type(problem.system) in TRAPS
+
+
+def trap_problem(problem: Problem, purpose: str) -> Transition:
+    if not (isinstance(problem, Transition) and is_trap_problem(problem)):
+        raise InputError(
+            f"{purpose} needs a problem from minimal_work or minimal_time in a built-in trap."
+        )
+    return problem
+
+
+def _slope(protocol: Protocol) -> Protocol:
+    """The time derivative within each piece."""
+    xp = namespace(protocol)
+    values, lengths = xp.asarray(protocol.values), xp.diff(protocol.edges)
+    count = values.shape[1]
+    powers = np.vander(piece_nodes(count), increasing=True)
+    derivative = powers @ np.diag(np.arange(1.0, count), 1) @ np.linalg.inv(powers)
+    change = (values - values[:, :1]) @ derivative.T
+    return Protocol(protocol.edges, change / xp.where(lengths > 0, lengths, 1.0)[:, None])

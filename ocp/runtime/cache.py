@@ -1,0 +1,107 @@
+"""Compiled programs kept on disk between processes.
+
+JAX's own cache still traces a program in order to look it up, and tracing the solvers takes
+longer than everything else in a run. So the solvers' programs for the built-in systems are
+stored whole, under a key made of their source and their arguments' shapes. Any other program
+goes to JAX's cache, in a folder beside them.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import warnings
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+from jax.experimental import serialize_executable
+from platformdirs import user_cache_path
+
+from ocp.runtime import atomic
+
+_PACKAGES = ("ocp", "direct_methods", "pmp")
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_folder: Path | None = None
+
+
+def enable_cache(directory: str | Path | None = None) -> None:
+    """Keep compiled programs in `directory`, `$OCP_CACHE_DIR` or the user's cache folder.
+
+    A folder that is damaged or cannot be written only costs time, and it is safe to delete. It
+    holds machine code, so do not share it with anyone whose code you would not run.
+    """
+    global _folder
+    folder = Path(directory or os.environ.get("OCP_CACHE_DIR") or user_cache_path("levitated-ocp"))
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    _folder = folder / "programs"
+    if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def is_own(kind: type) -> bool:
+    """Whether a type's behaviour is fixed by the source that the cache's keys cover."""
+    return (
+        kind.__module__.partition(".")[0] in (*_PACKAGES, "builtins")
+        and kind.__name__ != "function"
+    )
+
+
+def path_for(description: str) -> Path | None:
+    if _folder is None:
+        return None
+    packages = tuple(name for name in _PACKAGES if name == "ocp" or name in description)
+    key = "\n".join([description, _machine(), *map(_source, packages)])
+    return _folder / hashlib.sha256(key.encode()).hexdigest()
+
+
+def read(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
+    # Whatever is wrong with an entry, compiling again mends it.
+    with suppress(Exception):
+        stored = path.read_bytes()
+        digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if hashlib.sha256(body).digest() == digest:
+            code, inputs, outputs = pickle.loads(body)
+            return serialize_executable.deserialize_and_load(
+                code,
+                inputs,
+                jax.tree.structure(outputs),
+                backend=device.client,
+                execution_devices=[device],
+            )
+    return None
+
+
+def write(path: Path, program: jax.stages.Compiled) -> None:
+    with suppress(Exception):
+        code, inputs, outputs = serialize_executable.serialize(program)
+        # The structure of an Equinox module does not survive pickling, but an instance does.
+        body = pickle.dumps((code, inputs, outputs.unflatten(range(outputs.num_leaves))))
+        path.parent.mkdir(exist_ok=True)
+        with atomic.replacing(path) as scratch:
+            scratch.write_bytes(hashlib.sha256(body).digest() + body)
+
+
+@cache
+def _source(package: str) -> str:
+    root = Path(sys.modules[package].__path__[0])
+    files = sorted(root.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+@cache
+def _machine() -> str:
+    """Machine code for one processor may not run on another that shares the folder."""
+    processor = platform.node()
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    versions = [version(name) for name in ("jax", "jaxlib", "diffrax", "equinox")]
+    return repr([processor, sys.version, os.environ.get("XLA_FLAGS"), versions])

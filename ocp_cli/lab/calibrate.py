@@ -1,0 +1,74 @@
+"""`ocp calibrate`: the detector and the trap, fitted to traces of a STEP."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from ocp_cli import common
+from ocp_cli.lab.options import SeedOption, Traces, option, read, reads_traces
+from ocp_cli.lab.output import check_outputs, finish, shown
+from ocp_cli.lab.source import Source
+
+
+@reads_traces
+def calibrate(
+    paths: Traces,
+    result: Annotated[
+        Path | None,
+        option("A result folder or problem file, for the next three.", "DIR", "--result"),
+    ] = None,
+    ratio: Annotated[float | None, option("Final over initial stiffness.", "NUMBER")] = None,
+    mass: Annotated[str | None, option("For a gain per metre.", "MASS")] = None,
+    temperature: Annotated[str | None, option("For a gain per metre.", "TEMPERATURE")] = None,
+    response_time: Annotated[str | None, option("The modulator's lag.", "TIME")] = None,
+    out: Annotated[
+        Path | None, option("Save it as JSON, with a plot of the same name.", "FILE")
+    ] = None,
+    seed: SeedOption = 0,
+    as_json: common.JsonFlag = False,
+    **reading: Any,
+) -> None:
+    """Fit the gain, noise, frequency, damping and trigger offset to repeated traces of a STEP."""
+    with common.reported_errors(as_json):
+        import ocp
+        from ocp import lab
+        from ocp.files import style
+        from ocp.lab.drive import clock_rate
+        from ocp.physics import units
+        from ocp.runtime import atomic
+
+        known: dict[str, Any] = {}
+        if result is not None:
+            source = Source.load(result)
+            problem, laboratory = source.problem, source.laboratory
+            ratio = float(problem.k_f / problem.k_i) if ratio is None else ratio
+            if laboratory is not None:
+                known = {"mass": laboratory.mass, "temperature": laboratory.temperature}
+            if isinstance(problem.system, ocp.LaggedTrap):
+                known["response_time"] = problem.system.response_time / clock_rate(laboratory)
+        if ratio is None:
+            raise ocp.InputError("Give the STEP's stiffness --ratio, or a --result that has it.")
+        given = ("mass", mass, "kg"), ("temperature", temperature, "K")
+        for name, text, unit in (*given, ("response_time", response_time, "s")):
+            if text is not None:
+                known[name] = units.quantity(text, unit, f"--{name.replace('_', '-')}")
+        if out is not None:
+            if out.suffix.lower() != ".json":
+                raise ocp.InputError(f"--out must name a .json file, got {out}.")
+            check_outputs([out, out.with_suffix(".png")], [*paths, result])
+        ocp.enable_cache()
+        found = lab.calibrate(read(paths, reading), ratio, seed=seed, **known)
+
+        unit, gain = found.unit or "units", found.gain
+        rows = [
+            ("gain", shown(gain, f"{unit}/m") if gain else "needs --mass and --temperature"),
+            ("noise", shown(found.noise, unit)),
+            ("initial frequency", shown(found.frequency, "Hz")),
+            ("damping γ/m", shown(found.damping, "1/s", prefix=False)),
+            ("trigger offset", shown(found.offset, "s")),
+            ("residual", f"{found.misfit:.2f} standard errors"),
+        ]
+        if out is not None:
+            figure, text = style.png(lab.plot(found)), atomic.json_text(found.as_dict())
+            atomic.write_together({out.with_suffix(".png"): figure, out: text})
+            rows.append(("saved", str(out)))
+        finish(found.as_dict(), common.table(rows), as_json)

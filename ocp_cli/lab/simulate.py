@@ -1,0 +1,95 @@
+"""`ocp simulate`: a Langevin ensemble under a protocol."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ocp_cli import common
+from ocp_cli.lab.options import ProtocolOption, Result, SeedOption, option
+from ocp_cli.lab.output import check_outputs, csv_text, finish, shown
+from ocp_cli.lab.source import Source
+
+
+def simulate(
+    result: Result,
+    protocol: ProtocolOption = "optimal",
+    count: Annotated[int, typer.Option(metavar="N", help="Particles.")] = 10_000,
+    seed: SeedOption = 0,
+    out: Annotated[
+        Path | None, option("Save simulation.json, .csv and .png, and works.npy, here.", "DIR")
+    ] = None,
+    traces: Annotated[Path | None, option("Write the traces to this HDF5 file.", "FILE")] = None,
+    gain: Annotated[str | None, option('The detector\'s, as in "2 V/um".', "GAIN")] = None,
+    noise: Annotated[str | None, option("Root mean square of a sample.", "VOLTS")] = None,
+    step: Annotated[str | None, option("Between samples.", "TIME")] = None,
+    before: Annotated[str | None, option("Recorded before the trigger.", "TIME")] = None,
+    after: Annotated[str | None, option("Recorded after the protocol.", "TIME")] = None,
+    offset: Annotated[str | None, option("From the trigger to the protocol.", "TIME")] = None,
+    as_json: common.JsonFlag = False,
+) -> None:
+    """Run a Langevin ensemble through a protocol, and compare it with the moment equations.
+
+    DIR may be a problem file, for any protocol but the optimal one.
+    """
+    with common.reported_errors(as_json):
+        import io
+
+        import numpy as np
+
+        import ocp
+        from ocp import lab
+        from ocp.files import style
+        from ocp.lab.calibration import FORMAT_VERSION
+        from ocp.runtime import atomic
+
+        source = Source.load(result)
+        if traces is None and (gain or noise):
+            raise ocp.InputError("--gain and --noise shape the traces. Save those with --traces.")
+        times = {"step": step, "before": before, "after": after, "offset": offset}
+        texts = {"gain": (gain, "V/m"), "noise": (noise, "V")}
+        texts |= {name: (text, "s") for name, text in times.items()}
+        given: dict[str, Any] = {
+            name: source.value(text, unit, f"--{name}")
+            for name, (text, unit) in texts.items()
+            if text is not None
+        }
+        names = ("works.npy", "simulation.png", "simulation.csv", "simulation.json")
+        files = [out / name for name in names] if out else []
+        check_outputs([*files, traces] if traces else files, [result, Path(protocol)])
+        ocp.enable_cache()
+        with common.Progress("Simulating", total=count) as progress:
+            run = lab.simulate(
+                source.problem,
+                source.protocol(protocol),
+                source.laboratory,
+                count=count,
+                seed=seed,
+                detector=lab.Detector(**given) if given else None,
+                path=traces,
+                progress=progress.update,
+            )
+        data = {"format_version": FORMAT_VERSION, "protocol": protocol, "seed": seed}
+        data |= run.as_dict()
+        rows = [
+            ("paths", str(count)),
+            ("work", f"{shown(run.work, 'kT', prefix=False)}, spread {data['work_spread']:.3g} kT"),
+            ("predicted work", f"{run.predicted_work:.6g} kT"),
+            ("moments", f"{run.deviation:.2f} standard errors from the moment equations"),
+            ("⟨exp(ΔF − W)⟩", shown(run.jarzynski, "", prefix=False)),
+        ]
+        if out is not None:
+            columns = {"s": run.times, "k": run.stiffness(run.times)}
+            for n, name in enumerate(("u1", "u2", "u3")):
+                columns[name] = run.moments.value[:, n]
+                columns[f"{name}_error"] = run.moments.error[:, n]
+                columns[f"{name}_predicted"] = run.predicted_moments[:, n]
+            if source.laboratory is not None:
+                columns["time_s"] = source.laboratory.to(run.times, "s")
+            np.save(works := io.BytesIO(), run.works)
+            figure = style.png(lab.plot(run))
+            contents = works.getvalue(), figure, csv_text(columns), atomic.json_text(data)
+            atomic.write_together(dict(zip(files, contents, strict=True)))
+        if saved := [str(path) for path in (out, traces) if path is not None]:
+            rows.append(("saved", ", ".join(saved)))
+        finish(data, common.table(rows), as_json)

@@ -1,0 +1,91 @@
+"""The problem and the protocol that a laboratory command works on."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ocp_cli import common
+
+if TYPE_CHECKING:
+    from ocp import Laboratory, Protocol, Solution, Transition
+
+_PROTOCOL_MIB = 256
+
+
+@dataclass(frozen=True)
+class Source:
+    """A result folder, or a problem file, which has no solution."""
+
+    path: Path
+    problem: "Transition"
+    laboratory: "Laboratory | None"
+    solution: "Solution | None"
+
+    @classmethod
+    def load(cls, path: Path) -> "Source":
+        import ocp
+        from ocp.physics.thermodynamics import trap_problem
+
+        if path.is_file():
+            return cls(path, *ocp.read_problem(path), None)
+        saved = ocp.load(path)
+        return cls(path, trap_problem(saved.problem, "The laboratory"), saved.laboratory, saved)
+
+    def value(self, text: str | None, unit: str, flag: str) -> float | None:
+        """A quantity. A problem without units takes plain numbers, in the model's own."""
+        from ocp import InputError
+        from ocp.physics import units
+
+        if text is None:
+            return None
+        if self.laboratory is not None:
+            return units.quantity(text, unit, flag)
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(
+                f"{self.path} has no laboratory units, so {flag} takes a plain number, not "
+                f"{text!r}."
+            ) from None
+
+    def protocol(self, name: str, damping: float | None = None) -> "Protocol":
+        import ocp
+        from ocp import lab
+        from ocp.lab.drive import clock_rate
+        from ocp.physics.baselines import CURVES
+
+        if name == "optimal":
+            if self.solution is None:
+                raise ocp.InputError(
+                    f"{self.path} is only a problem. Give a folder from ocp solve."
+                )
+            if self.solution.status.name != "solved":
+                common.note(f"Note: this result's status is {self.solution.status.name}.")
+            return self.solution.protocol
+        if (curve := name.lower().replace("-", "_")) in CURVES:
+            duration = None if self.solution is None else float(self.solution.duration)
+            return ocp.comparison_protocol(self.problem, curve, duration)
+        if not Path(name).is_file():
+            choices = ", ".join(["optimal", *CURVES])
+            raise ocp.InputError(f"--protocol {name!r} is no file, and none of {choices}.")
+        if Path(f"{name}.json").exists():
+            return lab.read_waveform(name, self.problem, damping or clock_rate(self.laboratory))
+        return self._tabulated(Path(name))
+
+    def _tabulated(self, path: Path) -> "Protocol":
+        import ocp
+        from ocp.lab.reading.channel import Request
+        from ocp.lab.reading.table import read_table
+        from ocp.lab.reading.text import column_labels
+
+        table = read_table(Request(path, limit_mib=_PROTOCOL_MIB))
+        names = [name.lower() or unit for name, unit in column_labels(table)]
+        columns = dict(zip(names, table.numbers.T, strict=True))
+        lagged = isinstance(self.problem.system, ocp.LaggedTrap)
+        control = "command" if lagged and "command" in columns else "k"
+        if not {"s", control} <= set(columns):
+            raise ocp.InputError(
+                f"{path} needs columns named s and k, or the settings file {path}.json that "
+                "ocp export wrote with it."
+            )
+        return ocp.Protocol.linear(columns["s"], columns[control])

@@ -1,0 +1,51 @@
+"""`ocp spectrum`: the frequency and the damping of a particle at rest."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from ocp_cli import common
+from ocp_cli.lab.options import (
+    Traces,
+    option,
+    read,
+    reads_traces,
+)
+from ocp_cli.lab.output import check_outputs, finish, shown
+
+_LISTED = 12
+
+
+@reads_traces
+def spectrum(
+    paths: Traces,
+    near: Annotated[str, option('Roughly where the peak is, as in "62 kHz".', "FREQUENCY")],
+    plot: Annotated[Path | None, option("Draw the fit in this PNG file.", "FILE")] = None,
+    as_json: common.JsonFlag = False,
+    **reading: Any,
+) -> None:
+    """Fit the trap frequency and the damping to a trace of the particle at rest."""
+    with common.reported_errors(as_json):
+        from ocp import InputError, lab
+        from ocp.files import style
+        from ocp.physics import units
+        from ocp.runtime import atomic
+
+        hertz = units.rate(near, "--near") / (2 * math.pi)
+        if plot is not None:
+            if plot.suffix.lower() != ".png":
+                raise InputError(f"--plot must name a .png file, got {plot}.")
+            check_outputs([plot], paths)
+        fit = lab.fit_spectrum(read(paths, reading), hertz)
+        if plot is not None:
+            atomic.write(plot, style.png(lab.plot(fit)))
+        cycles = units.readable(fit.damping.value / (2 * math.pi), "Hz", 3)
+        rows = [
+            ("frequency", shown(fit.frequency, "Hz")),
+            ("damping γ/m", f"{shown(fit.damping, '1/s', prefix=False)} (2π × {cycles})"),
+        ]
+        for label, found in (("other peaks", fit.other_peaks), ("lines left out", fit.lines)):
+            if found:
+                rows.append((label, ", ".join(units.readable(f, "Hz") for f in found[:_LISTED])))
+        lines = [*common.table(rows), "", "# For a problem file:", *fit.problem_lines()]
+        finish(fit.as_dict(), lines, as_json)

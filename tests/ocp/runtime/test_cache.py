@@ -1,0 +1,35 @@
+import os
+import shutil
+import subprocess
+import sys
+
+PROGRAM = """
+import jax, ocp
+from ocp.core.scales import scales_of
+traces = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: traces.append(event))
+ocp.enable_cache()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+print(scales_of(ocp.minimal_work(3, 3, 0, 8, 5)).rates[2], "traced" if traces else "loaded")
+"""
+
+
+def run(folder):
+    environment = {**os.environ, "OCP_CACHE_DIR": str(folder)}
+    command = [sys.executable, "-c", PROGRAM]
+    return subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+
+
+def test_a_damaged_cache_only_costs_time_and_mends_itself(tmp_path):
+    assert run(tmp_path).stdout.split() == ["6.0", "traced"]
+    for entry in (tmp_path / "programs").iterdir():
+        entry.write_bytes(entry.read_bytes()[:-100])
+    assert run(tmp_path).stdout.split() == ["6.0", "traced"]
+    shutil.rmtree(tmp_path / "jax")
+    assert run(tmp_path).stdout.split() == ["6.0", "loaded"]
+
+
+def test_an_unwritable_cache_is_silent(tmp_path):
+    (tmp_path / "file").touch()
+    done = run(tmp_path / "file" / "cache")
+    assert (done.stdout.split(), done.stderr) == (["6.0", "traced"], "")

@@ -1,0 +1,126 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import ocp
+from direct_methods import InteriorPoint
+from ocp.files.result_folder import result_files
+from ocp_cli.main import app
+
+pytest.importorskip("h5py")
+
+EXPERIMENT = Path(__file__).parents[3] / "experiments" / "examples" / "experiment.toml"
+DETECTOR = ["--gain", "2 V/um", "--noise", "30 mV", "--step", "200 ns", "--offset", "330 ns"]
+
+
+@pytest.fixture(autouse=True)
+def no_cache(monkeypatch):
+    monkeypatch.setattr(ocp, "enable_cache", lambda: None)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """One solution, saved with and without its units."""
+    problem, laboratory = ocp.read_problem(EXPERIMENT)
+    solution, folders = ocp.solve(problem, InteriorPoint(intervals=63)), []
+    for units in (laboratory, None):
+        folders.append(tmp_path_factory.mktemp("result"))
+        for name, content in result_files(solution, units, figure=False, compare=False)[1].items():
+            (folders[-1] / name).write_text(content or "")
+    return folders
+
+
+def run(*arguments, code=0):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.stderr
+    return result
+
+
+def as_json(*arguments, code=0):
+    return json.loads(run(*arguments, "--json", code=code).stdout)
+
+
+def test_to_the_lab_and_back(results, tmp_path):
+    result, waveform = results[0], tmp_path / "optimal.arb"
+    exported = as_json(
+        "export", result, "--rate", "5 MS/s", "--bits", 14, "--gain", "0.8 V", "--out", waveform
+    )
+    assert exported["samples"] == 63 and exported["miss"] < 1e-3 and exported["high"] == 0.8
+
+    step, traces, scales = (tmp_path / name for name in ("step.h5", "run.h5", "scales.json"))
+    run("simulate", EXPERIMENT, "--protocol", "step", *DETECTOR, "--traces", step, "--seed", 1)
+    simulated = as_json(
+        "simulate", result, "--protocol", waveform, *DETECTOR, "--traces", traces, "--out", tmp_path
+    )
+    assert simulated["predicted_work"] == pytest.approx(exported["work"], abs=1e-5)
+    assert np.load(tmp_path / "works.npy").mean() == pytest.approx(simulated["work"])
+    described = as_json("info", traces)
+    assert (described["channels"], described["segments"], described["step_s"]) == (1, 10_000, 2e-7)
+
+    assert "MV/m" in run("calibrate", step, "--result", result, "--out", scales).stdout
+    assert json.loads(scales.read_text())["gain"] == pytest.approx(2e6, rel=0.02)
+    options = ["--calibration", scales, "--result", result, "--protocol", waveform]
+    assert (
+        "reached" in run("analyse", traces, *options, "--tolerance", 0.1, "--out", tmp_path).stdout
+    )
+    found = json.loads((tmp_path / "analysis.json").read_text())
+    assert found["work"] == pytest.approx(exported["work"], abs=3 * found["work_error"])
+    curve = np.genfromtxt(tmp_path / "analysis.csv", delimiter=",", names=True)
+    assert curve["work"][-1] == pytest.approx(found["work"])
+    pictures = {"optimal.arb.png", "simulation.png", "scales.png", "analysis.png"}
+    assert {path.name for path in tmp_path.glob("*.png")} == pictures
+
+
+def test_the_spectrum_of_a_simulated_particle_at_rest(results, tmp_path):
+    rest, picture = tmp_path / "rest.h5", tmp_path / "fit.png"
+    options = ["--count", 8, "--step", "1 us", "--before", "0 s", "--after", "5 ms"]
+    run("simulate", results[0], *options, "--traces", rest)
+    found = as_json("spectrum", rest, "--near", "118 kHz", "--plot", picture)
+    assert found["frequency_hz"] == pytest.approx(120_208, abs=3 * found["frequency_hz_error"])
+    assert found["damping_per_s"] == pytest.approx(27_646, abs=3 * found["damping_per_s_error"])
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_result_without_units(results, tmp_path):
+    result = results[1]
+    found = as_json("simulate", result, "--protocol", result / "protocol.csv", "--step", 0.01)
+    assert found["predicted_work"] == pytest.approx(-0.15574, abs=1e-5)
+    assert "--damping" in run("export", result, "--rate", "5 MHz", code=2).stderr
+    run("export", result, "--rate", "5 MHz", "--damping", "4.4 kHz", "--out", tmp_path / "w.npy")
+    assert np.load(tmp_path / "w.npy")[[0, -1]] == pytest.approx([1, 0.5], rel=1e-5)
+
+
+def test_info_takes_the_readers_options(tmp_path):
+    (path := tmp_path / "x.csv").write_text("a (mV);b (mV)\n1,5;2\n0,5;4\n2,5;3\n")
+    assert "--step" in as_json("info", path, code=2)["error"]
+    found = as_json("info", path, "--step", "2 us")
+    assert (found["channels"], found["samples"], found["step_s"]) == (2, 3, 2e-6)
+    assert found["mean"] == pytest.approx(1.5e-3)
+    assert "0.003 V" in run("info", path, "--step", "2 us", "--channel", "b").stdout
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        ("export DIR --rate 5", "no unit"),
+        ("export DIR --rate 5MHz --out DIR/protocol.csv", "would replace an input"),
+        ("export DIR --rate 5MHz --out DIR/w.wav", "--format"),
+        ("export DIR --rate 5MHz --format arb", "--gain or --table"),
+        ("export DIR --rate 5MHz --as stiffness --gain 1V", "take neither"),
+        ("simulate DIR --protocol sine", "no file"),
+        ("simulate DIR --noise 1mV", "--traces"),
+        ("simulate DIR/missing", "not a folder"),
+        ("calibrate DIR/protocol.csv", "--ratio"),
+        ("analyse DIR/x --result DIR --calibration DIR/summary.json", "not a whole calibration"),
+        ("spectrum DIR/missing --near 62kHz", "Cannot read"),
+        ("info DIR", "not a file"),
+    ],
+)
+def test_bad_input_gets_a_message_and_changes_nothing(results, arguments, cause):
+    before = {path: path.read_bytes() for path in results[0].iterdir()}
+    words = [word.replace("DIR", str(results[0])) for word in arguments.split()]
+    assert cause in run(*words, code=2).stderr
+    assert {path: path.read_bytes() for path in results[0].iterdir()} == before
