@@ -6,13 +6,23 @@ PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.1
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint benchmark-env
+.PHONY: demo test test-lowest lint benchmark-env
 
 demo: $(VENV)/.core
 	$(BIN)/ocp solve experiments/examples/experiment.toml --out out/experiment
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# A short test with every dependency at its lower bound in pyproject.toml, in an environment apart.
+LOWEST := .lowest_cache
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(LOWEST)/pins.txt . pytest
+	$(LOWEST)/bin/python -m pytest -q tests/ocp_cli/test_solve.py tests/ocp/physics/test_units.py \
+		tests/ocp/runtime/test_recording.py tests/ocp/core/test_integration.py \
+		tests/direct_methods/test_descent.py tests/released/test_surface.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

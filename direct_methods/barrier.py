@@ -1,20 +1,26 @@
 """The primal-dual interior-point iteration: a step, its length, and the barrier's schedule."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from direct_methods.iterate import Iterate, Subproblem
+from direct_methods.iterate import COLD_BARRIER, Iterate, Subproblem
 from direct_methods.line_search import Trial, line_search, to_boundary
 from direct_methods.newton_step import Step, newton_step
+from direct_methods.rescaling import rescaled
 from direct_methods.transcription import Point, Transcription
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
+from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
 
-# Barriers are relative to the guess's `stakes`. The schedule was tuned on random problems.
-COLD_BARRIER = 1.0
+# The schedule was tuned on random problems.
 _COLD_MARGIN = 0.01  # how far inside the box the first levels are put
-_CENTRED = 25.0  # The barrier falls once the predicted gain is under this many barriers.
+# The barrier falls once the predicted gain is under this many barriers. Where the model is not
+# convex it must be far less: the iteration is then creeping off a saddle, of which a chattering
+# optimum has hundreds.
+_CENTRED, _FLAT = 25.0, 0.1
 _SHRINK, _POWER = 0.15, 1.35
 _NEARLY_FINAL = 20.0  # A barrier within this factor of the final one is skipped.
 # The lengths of a step that counts as whole, that may lower the barrier, that calls for damping,
@@ -25,6 +31,7 @@ _SLIGHT_DAMPING = 1e3  # barriers, which rounding alone can call for
 _DUAL_RANGE = 1e3  # A bound's multiplier stays within this factor of its central value.
 _LEAST_STAKES = 1e-3  # Below this, rounding in the whole cost limits the gain that can be seen.
 _MAX_FAILURES = 8
+_RUNAWAY = 1e6  # A free duration that changes by this factor has no best value.
 _MAX_MULTIPLIER = 1e7  # Past this the target is out of reach from here.
 
 
@@ -39,12 +46,15 @@ def minimise(
     barrier: Scalar,
     tolerance: Scalar,
     max_iterations: Int[Array, ""],
-) -> Iterate:
+) -> tuple[Iterate, Int[Array, ""]]:
+    """The last iterate, and the `Reason` that it is the last."""
     margin = _COLD_MARGIN * jnp.sqrt(barrier / COLD_BARRIER)
     levels = jnp.clip(point.levels, margin, 1 - margin)
     zero, count = jnp.zeros(()), jnp.zeros((), int)
     start = Iterate(
         point=point._replace(levels=levels),
+        sizes=mesh.sizes,
+        measure=jnp.zeros((), bool),
         below=barrier * stakes / levels,
         above=barrier * stakes / (1 - levels),
         barrier=barrier,
@@ -57,13 +67,24 @@ def minimise(
         converged=jnp.zeros((), bool),
     )
 
-    def unfinished(it: Iterate) -> Bool[Array, ""]:
-        hopeful = (it.failures < _MAX_FAILURES) & (
-            jnp.abs(it.anchor).max() < _MAX_MULTIPLIER * jnp.maximum(stakes, 1)
-        )
-        return ~it.converged & hopeful & (it.iterations < max_iterations)
+    def endings(it: Iterate) -> dict[Reason, Bool[Array, ""]]:
+        stretch = jnp.abs(it.point.log_duration - point.log_duration)
+        return {
+            Reason.solved: it.converged,
+            Reason.not_finite: (it.iterations > 0) & ~jnp.isfinite(it.residual),
+            Reason.unbounded: stretch > jnp.log(_RUNAWAY),
+            Reason.out_of_reach: jnp.abs(it.anchor).max() >= _MAX_MULTIPLIER,
+            Reason.no_convergence: (it.failures >= _MAX_FAILURES)
+            | (it.iterations >= max_iterations),
+        }
 
-    return jax.lax.while_loop(unfinished, lambda it: _iterate(mesh, stakes, tolerance, it), start)
+    def advance(it: Iterate) -> Iterate:
+        it = _iterate(replace(mesh, sizes=it.sizes), stakes, tolerance, it)
+        return jax.lax.cond(it.measure, lambda: rescaled(mesh, it), lambda: it)
+
+    end = jax.lax.while_loop(lambda it: ~jnp.stack([*endings(it).values()]).any(), advance, start)
+    ended = endings(end)
+    return end, jnp.select(list(ended.values()), [int(reason) for reason in ended])
 
 
 def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate) -> Iterate:
@@ -77,7 +98,11 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
     failures = jnp.where(trial.accepted & (trial.length > _STUCK), 0, it.failures + 1)
     old, new = it.point.levels, trial.point.levels
     return Iterate(
-        point=trial.point,
+        point=jax.tree.map(
+            lambda a, b: jnp.where(jnp.isfinite(residual), a, b), trial.point, it.point
+        ),
+        sizes=it.sizes,
+        measure=centred | last,
         below=_next_multipliers(sub, it, trial, it.below, old, new),
         above=_next_multipliers(sub, it, trial, it.above, 1 - old, 1 - new),
         barrier=jnp.where(centred, _next_barrier(it.barrier, tolerance), it.barrier),
@@ -86,7 +111,7 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
         least_damping=_next_damping(sub, it, step, trial),
         residual=residual,
         iterations=it.iterations + 1,
-        failures=jnp.where(jnp.isfinite(residual), failures, _MAX_FAILURES),
+        failures=failures,
         converged=last & (residual < tolerance) & at_minimum,
     )
 
@@ -104,7 +129,8 @@ def _is_centred(
 ) -> Bool[Array, ""]:
     """Whether this barrier's subproblem is solved well enough to go on to the next."""
     gain = jnp.abs(slope) / sub.stakes + jnp.abs(step.defects).sum() / 2
-    return (gain < _CENTRED * it.barrier) & (trial.length > _LONG) & (step.damping <= sub.mu)
+    enough = jnp.where(step.damping <= sub.mu, _CENTRED, _FLAT)
+    return (gain < enough * it.barrier) & (trial.length > _LONG)
 
 
 def _next_barrier(barrier: Scalar, tolerance: Scalar) -> Scalar:

@@ -1,7 +1,7 @@
 """First-order descent by any Optax optimiser, with an augmented Lagrangian for the target."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,16 +10,20 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from direct_methods.objective import Objective, Parameters
 from direct_methods.readout import read_out, resample
-from direct_methods.rollout import rollout
 from direct_methods.shapes import Steps
+from direct_methods.step_error import step_error
 from direct_methods.transcription import Point, Transcription
+from ocp.core.accuracy import guessed_sizes
 from ocp.core.integration import Trajectory
 from ocp.core.method import MAX_MISS, Solver, check_count
 from ocp.core.problem import Problem
+from ocp.core.snapshot import snapshot
 from ocp.core.solution import Found, Solution
+from ocp.core.statement import Scalar, State
 from ocp.core.status import Reason
-from ocp.core.system import Guess, Scalar, State
+from ocp.core.system import Guess
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
@@ -30,6 +34,10 @@ if TYPE_CHECKING:
 # The target's multiplier is updated this often, and its penalty weighs this many `stakes`.
 _STEPS_PER_ROUND = 50
 _PENALTY, _PENALTY_GROWTH = 30.0, 10.0  # at first, and the factor gained by the last step
+_LEAST_STAKES = 0.01
+# Over this last share of the steps the updates fade to nothing, since an optimiser with a constant
+# rate would rattle round the optimum for ever. One with a line search needs no such help.
+_FADING = 0.5
 _RATE = 0.02  # Adam's first rate for levels. A network's weights take a quarter of it.
 
 
@@ -48,7 +56,7 @@ class Optax(Solver):
     (the most that any change of the control could gain, to first order).
 
     Args:
-        optimiser: any Optax optimiser. The default is Adam with a decaying rate.
+        optimiser: an Optax optimiser of plain parameters. The default is Adam with a decaying rate.
         protocol: a module from the fraction of the duration to the level in the box, 0 to 1. If
             it has a `project` method, that is applied after each step; its output is clipped in
             any case. The default is one step an interval.
@@ -72,7 +80,7 @@ class Optax(Solver):
             raise InputError(f"optimiser must be like optax.adam(0.01), got {self.optimiser!r}.")
 
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
-        fractions = np.linspace(0, 1, self.intervals + 1)
+        problem, fractions = snapshot(problem), np.linspace(0, 1, self.intervals + 1)
         warm = None if guess is None else resample(guess, problem, fractions)
         if warm and guess and guess.problem.least_time != problem.least_time:
             warm = warm._replace(costates=0 * warm.costates)
@@ -81,110 +89,69 @@ class Optax(Solver):
         return [found.solution(problem, TrainedSolution, model=model)]
 
 
-class _Parameters(NamedTuple):
-    weights: Any
-    log_duration: Scalar
-
-
-class _Outcome(NamedTuple):
-    states: Float[Array, "nodes state"]
-    gap: State
-    extra_loss: Scalar
-
-
-class _Objective(eqx.Module):
-    """The augmented Lagrangian. `form` is the protocol module without its weights."""
-
-    mesh: Transcription
-    form: Any
-    extra_loss: Callable[[Trajectory], Scalar] | None
-
-    def project(self, parameters: _Parameters) -> _Parameters:
-        model = eqx.combine(parameters.weights, self.form)
-        model = model.project() if hasattr(model, "project") else model
-        return parameters._replace(weights=eqx.filter(model, eqx.is_inexact_array))
-
-    def levels(self, parameters: _Parameters) -> Float[Array, "cells control"]:
-        model, fractions = eqx.combine(parameters.weights, self.form), self.mesh.fractions
-        levels = jax.vmap(model)((fractions[1:] + fractions[:-1]) / 2).reshape(
-            len(fractions) - 1, -1
-        )
-        if levels.shape[1] != jnp.size(self.mesh.problem.lower):
-            raise InputError(f"protocol must give one level a control, got {levels.shape[1]}.")
-        # Unlike `clip`, this keeps the whole gradient of a level that lies on a bound.
-        return jnp.where(levels > 1, 1.0, jnp.where(levels < 0, 0.0, levels))
-
-    def __call__(
-        self,
-        parameters: _Parameters,
-        multiplier: State,
-        penalty: Scalar | float,
-        nudges: tuple[Array, Array] | None = None,
-    ) -> tuple[Scalar, _Outcome]:
-        """`nudges`, to the levels and the states, are there to be differentiated at zero."""
-        mesh, problem = self.mesh, self.mesh.problem
-        to_levels, to_states = nudges or (0.0, None)
-        times = mesh.fractions * mesh.duration(parameters.log_duration)
-        controls = jax.vmap(mesh.control)(self.levels(parameters) + to_levels)
-        ends, costs = rollout(problem, controls, jnp.diff(times), to_states)
-        states, held = (
-            jnp.vstack([problem.initial, ends]),
-            jnp.concatenate([controls, controls[-1:]]),
-        )
-        trajectory = Trajectory(times, states, held, jnp.append(0.0, jnp.cumsum(costs)))
-        extra = self.extra_loss(trajectory) if self.extra_loss else jnp.zeros(())
-        gap = mesh.gap(ends[-1] / mesh.scale)
-        pull = jnp.sum(gap * (multiplier + penalty * gap / 2))
-        return costs.sum() + problem.terminal_cost(ends[-1]) + extra + pull, _Outcome(
-            states, gap, extra
-        )
-
-
 @compiled
 def _train(
     solver: Optax, problem: Problem, fractions: Float[Array, " nodes"], warm: Guess | None
 ) -> tuple[Found, Any]:
     import optax  # Slow to import, and only this solver needs it.
 
-    mesh = Transcription.of(problem, fractions)
     own = problem.system.guess(problem, fractions, jnp.zeros((), int))
+    mesh = Transcription(
+        problem,
+        fractions,
+        guessed_sizes(problem, own if warm is None else warm, fractions, warm is not None),
+    )
     start = mesh.point(own if warm is None else warm)
     weights, form = eqx.partition(solver.protocol or Steps(start.levels), eqx.is_inexact_array)
-    objective = _Objective(mesh, form, solver.extra_loss)
+    objective = Objective(mesh, form, solver.extra_loss)
     rate = optax.cosine_decay_schedule(
         _RATE if hasattr(form, "project") else _RATE / 4, solver.steps
     )
     optimiser = optax.with_extra_args_support(solver.optimiser or optax.adam(rate))
 
-    def step(count: Array, carry: tuple[_Parameters, Any, State]) -> tuple[_Parameters, Any, State]:
+    stakes = jnp.clip(own.stakes / mesh.sizes.cost, _LEAST_STAKES, 1.0)
+
+    def step(count: Array, carry: tuple[Parameters, Any, State]) -> tuple[Parameters, Any, State]:
         parameters, state, multiplier = carry
-        penalty = (
-            _PENALTY * jnp.maximum(own.stakes, 0.01) * _PENALTY_GROWTH ** (count / solver.steps)
-        )
+        progress = count // _STEPS_PER_ROUND * _STEPS_PER_ROUND / solver.steps
+        penalty = _PENALTY * stakes * _PENALTY_GROWTH**progress
         (value, outcome), grad = jax.value_and_grad(objective, has_aux=True)(
             parameters, multiplier, penalty
         )
+        grad = objective.unblocked(parameters, grad)
         updates, state = optimiser.update(
             grad,
             state,
             parameters,
             value=value,
             grad=grad,
-            value_fn=lambda p: objective(p, multiplier, penalty)[0],
+            value_fn=lambda p: objective(objective.project(p), multiplier, penalty)[0],
         )
+        if not optax.tree.get_all_with_path(state, "num_linesearch_steps"):
+            fade = jnp.minimum(1.0, (1 - progress) / _FADING) ** 2
+            updates = jax.tree.map(lambda update: fade * update, updates)
         multiplier += ((count + 1) % _STEPS_PER_ROUND == 0) * penalty * outcome.gap
         return objective.project(optax.apply_updates(parameters, updates)), state, multiplier
 
-    first = objective.project(_Parameters(weights, start.log_duration))
+    first = objective.project(Parameters(weights, start.log_duration))
     multiplier = jnp.where(jnp.array(problem.fixed), mesh.target_multiplier(start), 0.0)
-    last, _, multiplier = jax.lax.fori_loop(
-        0, solver.steps, step, (first, optimiser.init(first), multiplier)
-    )
+    jax.eval_shape(
+        lambda: objective(first, multiplier, 1.0)
+    )  # Its own errors are not the optimiser's.
+    try:
+        begun = first, optimiser.init(first), multiplier
+        last, _, multiplier = jax.lax.fori_loop(0, solver.steps, step, begun)
+    except (TypeError, ValueError, AttributeError, KeyError, AssertionError) as error:
+        raise InputError(
+            "This optimiser cannot work here. It is given plain parameters, the gradient, `value`, "
+            "`grad` and `value_fn`, which suits adam, sgd and lbfgs, among others. It failed with "
+            f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
     return _assess(solver, objective, first, last, multiplier), last.weights
 
 
 def _assess(
-    solver: Optax, objective: _Objective, first: _Parameters, last: _Parameters, multiplier: State
+    solver: Optax, objective: Objective, first: Parameters, last: Parameters, multiplier: State
 ) -> Found:
     mesh, problem, levels = objective.mesh, objective.mesh.problem, objective.levels(last)
     nudges = jnp.zeros_like(levels), jnp.zeros((len(levels), len(multiplier)))
@@ -207,9 +174,9 @@ def _assess(
     )
     evidence = {
         "residual": _norm(jax.tree.map(jnp.subtract, last, projected)),
-        "optimality_gap": jnp.sum(by_levels * (levels - (by_levels < 0))),
-        "miss": problem.miss(outcome.states[-1]),
-        "step_error": mesh.step_error(point),
+        "optimality_gap": jnp.sum(by_levels * (levels - (by_levels < 0))) * mesh.sizes.cost,
+        "miss": problem.miss(outcome.states[-1], problem.sizes(mesh.course(point)).state),
+        "step_error": step_error(mesh, point),
         "extra_loss": outcome.extra_loss,
         "iterations": jnp.asarray(solver.steps),
     }

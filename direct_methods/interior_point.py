@@ -15,13 +15,15 @@ from ocp.core.method import MAX_MISS, Solver, check_count
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
+from ocp.core.snapshot import snapshot
 from ocp.core.solution import Numbers, Solution, share_on_bounds
+from ocp.core.statement import Scalar
 from ocp.core.status import Reason
-from ocp.core.system import Scalar
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.errors import InputError
 
 _TRACED_INTERVALS = 200
+_CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
 _MANY_CELLS, _RARELY = 1024, 0.2
 # Under a trace: the starts always made, and the most made while all fail; by free duration.
 _TRACED_STARTS = {False: (1, 3), True: (8, 8)}
@@ -51,18 +53,35 @@ class InteriorPoint(Solver):
             raise InputError(f"tolerance must lie in [1e-12, {MAX_MISS}], got {self.tolerance}.")
 
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        problem = snapshot(problem)
         if is_traced(problem, guess):
             return [self._traced(problem, guess)]
+        return self._sharpened(self._rough_optima(problem, guess))
+
+    def _rough_optima(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        """The optima on the first mesh, whose step may be too coarse."""
         if guess is not None:
             return [self._run(problem, 0, guess)]
         if self.starts is not None:
-            return ranked(self._run(problem, start) for start in range(self.starts))
-        found = []
-        if scouts.applies(problem):
-            found += [
-                self._run(problem, 0, rough) for rough in scouts.scout(problem, scales_of(problem))
-            ]
-        return many_starts(partial(self._run, problem), found, problem, enough=self._is_enough)
+            return ranked((self._run(problem, start) for start in range(self.starts)), rough=True)
+        scouted = scouts.scout(problem, scales_of(problem)) if scouts.applies(problem) else []
+        found = [self._run(problem, 0, rough) for rough in scouted]
+        attempt = partial(self._run, problem)
+        return many_starts(attempt, found, problem, enough=self._is_enough, rough=True)
+
+    def _sharpened(self, optima: list[Solution]) -> list[Solution]:
+        """Refine the best until its step is accurate. Refine a rival only if it is then ahead."""
+        if self.intervals is not None:
+            return ranked(optima)
+        done: list[Solution] = []
+        for index, solution in enumerate(optima):
+            best = min((float(s.cost) for s in done if s.status.solved), default=np.inf)
+            if solution.cost > best - _CLEARLY_AHEAD * abs(solution.cost):
+                return ranked(done) + optima[index:]
+            while solution.status.reason is Reason.inaccurate and (finer := self.refine(solution)):
+                solution = finer
+            done.append(solution)
+        return ranked(done)
 
     def _is_enough(self, solution: Solution) -> bool:
         """A given mesh and duration ask for one quick solve. A slow protocol of many cells has
@@ -75,6 +94,7 @@ class InteriorPoint(Solver):
         return bool(slow and solution.status.solved)
 
     def refine(self, solution: Solution) -> Solution | None:
+        solution = replace(solution, problem=snapshot(solution.problem))
         refinements = int(solution.evidence.get("refinements", 0)) + 1
         fractions = finer_mesh(solution, refinements)
         if fractions is None:
@@ -91,10 +111,7 @@ class InteriorPoint(Solver):
     def _run(self, problem: Problem, start: int, guess: Solution | None = None) -> Solution:
         if self.intervals is not None:
             return self._on_mesh(problem, np.linspace(0, 1, self.intervals + 1), start, guess)
-        solution = self._on_mesh(problem, first_mesh(problem, guess), start, guess)
-        while solution.status.reason is Reason.inaccurate and (finer := self.refine(solution)):
-            solution = finer
-        return solution
+        return self._on_mesh(problem, first_mesh(problem, guess), start, guess)
 
     def _on_mesh(
         self,

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from direct_methods.transcription import Point, Transcription
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, Sizes, State
 from ocp.runtime.arrays import Array
 
+COLD_BARRIER = 1.0  # Barriers are relative to the guess's `stakes`.
 # The inverse of the target's regularisation, at a barrier of 1 and at most. The Riccati sweep
 # loses as many digits as it has.
 _FIRST_STIFFNESS, _MAX_STIFFNESS = 100.0, 1e8
@@ -26,6 +27,8 @@ _STRAYED, _MAX_STRAY = 3.0, 100.0
 
 class Iterate(NamedTuple):
     point: Point
+    sizes: Sizes  # the units of `point` and of every cost here
+    measure: Bool[Array, ""]  # whether to measure the sizes again before the next step
     below: Float[Array, "cells control"]  # the bounds' multipliers, per share of the time
     above: Float[Array, "cells control"]
     barrier: Scalar  # relative to the guess's `stakes`

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool
 
 from direct_methods.iterate import Iterate, Subproblem
 from direct_methods.newton_step import Step
 from direct_methods.transcription import Point
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 
 _TO_BOUNDARY = 0.98
@@ -59,7 +60,8 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
         return cost + sub.pull(trial.states[-1]) + sub.walls(trial.levels) + priced
 
     before = merit(point, step.cost, step.defects)
-    rounding = _ROUNDING * (1 + jnp.abs(before))
+    priced = jnp.abs(multipliers * point.states[1:]).sum()
+    rounding = _ROUNDING * (1 + jnp.abs(before)) + np.finfo(float).eps * priced
 
     def halve(last: Trial) -> Trial:
         length = last.length / 2

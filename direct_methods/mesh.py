@@ -1,13 +1,18 @@
 """Choosing and refining the mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
+from direct_methods.readout import read_in
+from direct_methods.step_error import cell_errors
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of, size_for
 from ocp.core.solution import Solution
 from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.
@@ -18,6 +23,9 @@ _MANY_CELLS, _SLOW_CELL_PHASE = 3000, 1.3
 _GRADING = 0.3
 # A change of level between two cells that counts as a jump, relative to the largest.
 _JUMP = 0.03
+# An inexact step is taken to be of this order. Refining aims at this share of the allowed error.
+_STEP_ORDER, _ERROR_SHARE, _MAX_SPLIT = 4, 0.03, 12
+_MAX_REFINEMENTS = 12
 
 
 def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells+1"]:
@@ -41,7 +49,7 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     problem, protocol = solution.problem, solution.protocol
     fractions = protocol.edges / protocol.duration
     shares, cells = np.diff(fractions), len(fractions) - 1
-    if cells >= SIZES[-1] and refinements > 2:
+    if (cells >= SIZES[-1] and refinements > 2) or refinements > _MAX_REFINEMENTS:
         return None
     levels = protocol.values.reshape(cells, -1) / np.reshape(problem.upper - problem.lower, -1)
     changes = np.abs(np.diff(levels, axis=0)).max(axis=1)
@@ -51,10 +59,36 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
 
     phase = scales_of(problem).rates[1] * protocol.duration
     longest = _longest(problem, phase) / 2 ** (refinements // 2)
-    if solution.evidence.get("step_error", 0.0) > MAX_MISS / 10:
-        longest = min(longest, shares.max() / 2)
     smallest = np.maximum(np.minimum(beside[marked] / 4, longest), 1e-3 * longest)
-    return _graded(fractions[marked], smallest, longest, None, at_least=cells)
+    if problem.system.exact_step:
+        return _graded(fractions[marked], smallest, longest, None, at_least=cells)
+    # With an inexact step no cell may grow, or an error that was refined away would come back.
+    wanted = shares / _splits(solution)
+    if solution.status.solved:
+        wanted[marked[:-1]] = np.minimum(wanted[marked[:-1]], smallest[:-1])
+        wanted[marked[1:]] = np.minimum(wanted[marked[1:]], smallest[1:])
+        wanted = np.minimum(wanted, longest)
+    return _filled(
+        fractions,
+        np.minimum(np.append(wanted[0], wanted), np.append(wanted, wanted[-1])),
+        None,
+        cells,
+    )
+
+
+def _splits(solution: Solution) -> Float[Array, " cells"]:
+    """Into how many parts to cut each cell, so that the step's errors come out equal, and their
+    sum well under the limit."""
+    errors = np.nan_to_num(_step_errors(replace(solution, evidence={})), nan=np.inf).clip(0, 1)
+    errors *= min(1.0, solution.evidence.get("step_error", np.inf) / (errors.sum() + 1e-300))
+    roots = errors ** (1 / (_STEP_ORDER + 1))
+    factor = (roots.sum() / (_ERROR_SHARE * MAX_MISS)) ** (1 / _STEP_ORDER)
+    return np.clip(factor * roots, 1, _MAX_SPLIT)
+
+
+@compiled
+def _step_errors(solution: Solution) -> Float[Array, " cells"]:
+    return cell_errors(*read_in(solution)).max(axis=1)
 
 
 def _longest(problem: Problem, phase: float) -> float:
@@ -78,6 +112,13 @@ def _graded(
     x = np.unique(np.clip(foci[:, None] + offsets, 0, 1))
     sizes = np.full(len(x), longest)
     sizes[np.searchsorted(x, foci)] = smallest
+    return _filled(x, sizes, cells, at_least)
+
+
+def _filled(
+    x: Float[Array, " points"], sizes: Float[Array, " points"], cells: int | None, at_least: int
+) -> Float[Array, " cells+1"]:
+    """Cells of at most these sizes at `x`, graded between them, and scaled to fill a mesh size."""
     rising = np.minimum.accumulate(sizes - _GRADING * x) + _GRADING * x
     falling = np.minimum.accumulate((sizes + _GRADING * x)[::-1])[::-1] - _GRADING * x
     density = 1 / np.minimum(rising, falling)

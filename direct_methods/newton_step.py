@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from direct_methods import riccati
 from direct_methods.iterate import Iterate, Subproblem
 from direct_methods.transcription import Point
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 
 # Damping starts this far below the last that was needed, and rises by a factor until it suffices.

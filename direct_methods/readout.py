@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from direct_methods.transcription import Point, Transcription
+from ocp.core.accuracy import guessed_sizes
 from ocp.core.arcs import label, read_arcs
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
@@ -18,7 +19,7 @@ _ON_BOUND = 1e-5
 
 def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " cells"]]:
     """The numbers, and the arc of each cell. With several controls, the arcs are the first's."""
-    problem, scale = mesh.problem, mesh.scale[None, :]
+    problem, scale, unit = mesh.problem, mesh.scale[None, :], mesh.sizes.cost
     duration = mesh.duration(point.log_duration)
 
     def lagrangian(state: Array, level: Array, length: Array, multiplier: Array) -> Array:
@@ -33,14 +34,26 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
     edges, levels = mesh.fractions * duration, point.levels[:, 0]
     kinds, junctions = read_arcs(edges, levels, label(levels, _ON_BOUND))
     numbers = Numbers(
-        cost=mesh.evaluate(point)[0],
+        cost=mesh.evaluate(point)[0] * unit,
         protocol=Protocol(edges, controls[:, None]),
         states=point.states * scale,
-        costates=-jnp.concatenate([by_state[:1], point.multipliers]) / scale,
+        costates=-jnp.concatenate([by_state[:1], point.multipliers]) * unit / scale,
         junctions=junctions,
-        hamiltonian=-jnp.sum(mesh.shares * by_length),
+        hamiltonian=-jnp.sum(mesh.shares * by_length) * unit,
     )
     return numbers, kinds
+
+
+def read_in(solution: Solution) -> tuple[Transcription, Point]:
+    """A direct solution on its own mesh, with the sizes along it."""
+    protocol = solution.protocol
+    fractions = jax.lax.stop_gradient(protocol.edges / protocol.duration)
+    found = (protocol.duration, solution.states, protocol.values[:, 0], solution.costates)
+    guess = Guess(*found, stakes=jnp.ones(()))
+    mesh = Transcription(
+        solution.problem, fractions, guessed_sizes(solution.problem, guess, fractions, solved=True)
+    )
+    return mesh, mesh.point(guess)
 
 
 def resample(solution: Solution, problem: Problem, fractions: Float[Array, " cells+1"]) -> Guess:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ocp.core.problem import Problem
-from ocp.core.system import Control, Scalar, State
+from ocp.core.statement import Control, Scalar, State
 from ocp.runtime.arrays import Array
 
 

@@ -18,9 +18,9 @@ from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
 from ocp.core.scales import Scales
 from ocp.core.solution import LOWER, UPPER, Solution
+from ocp.core.statement import Scalar, Sizes, State
 from ocp.core.status import Reason, Status
-from ocp.core.system import Scalar, State
-from ocp.runtime.arrays import Array, product
+from ocp.runtime.arrays import Array, inverse, product
 from ocp.runtime.compilation import compiled
 
 _KINDS = np.array([UPPER, LOWER] * 8)  # Any of these arcs may vanish.
@@ -75,7 +75,7 @@ def _descend(
     problem: Problem, lengths: Float[Array, "arcs scouts"], reach: Float[Array, " arcs"]
 ) -> _Descent:
     """Levenberg–Marquardt on the duration plus a weighted squared miss, for every scout."""
-    mesh = Transcription.of(problem, jnp.zeros(2))
+    mesh = Transcription(problem, jnp.zeros(2), Sizes(problem.system.state_scale(problem), 1.0))
     scale = mesh.scale * mesh.journey
     still = jnp.zeros((len(_KINDS), len(scale)))
 
@@ -99,7 +99,7 @@ def _descend(
             )
             weighted = now.jacobian * metric[None, :]
             normal = product(weighted, now.jacobian.T) + jnp.eye(len(gap)) / stiffness
-            pull = _solve(normal, now.gap - weighted.sum(axis=1) / unit)
+            pull = product(inverse(normal), (now.gap - weighted.sum(axis=1) / unit)[:, None])[:, 0]
             step = -metric / unit - (weighted * pull[:, None]).sum(axis=0)
             trial = jnp.maximum(now.lengths + step, 0.0)
             return (now._replace(multiplier=pull * unit / scale), trial, radius), None
@@ -108,17 +108,6 @@ def _descend(
         return jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(lengths)
-
-
-def _solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Gauss–Jordan elimination of a positive definite system, which vectorises over scouts."""
-    rows = jnp.column_stack([matrix, vector])
-    for i in range(len(vector)):
-        row = rows[i, None] / rows[i, i]
-        rows = jnp.where(
-            (jnp.arange(len(vector)) == i)[:, None], row, rows - rows[:, i, None] * row
-        )
-    return rows[:, -1]
 
 
 def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: State) -> Solution:

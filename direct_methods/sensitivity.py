@@ -7,30 +7,27 @@ import jax.numpy as jnp
 
 from direct_methods import riccati
 from direct_methods.iterate import max_stiffness
-from direct_methods.readout import read_out
+from direct_methods.readout import read_in, read_out
 from direct_methods.transcription import Point, Slopes, Transcription
 from ocp.core.differentiation import along
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
-from ocp.core.system import Guess, Scalar, State
+from ocp.core.statement import Scalar, State
 
 # Each pass removes all but about 1 / stiffness of the error from regularising the target.
 _PASSES = 3
 
 
 def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
-    protocol = solution.protocol
-    fractions = jax.lax.stop_gradient(protocol.edges / protocol.duration)
-    mesh = Transcription.of(solution.problem, fractions)
-    found = (protocol.duration, solution.states, protocol.values[:, 0], solution.costates)
-    point = mesh.point(Guess(*found, stakes=jnp.ones(())))
+    mesh, point = read_in(solution)
     levels = jnp.clip(point.levels, 1e-15, 1 - 1e-15)
-    walls = solution.evidence["barrier"] * mesh.shares[:, None] * (levels**-2 + (1 - levels) ** -2)
+    mu = solution.evidence["barrier"] / mesh.sizes.cost
+    walls = mu * mesh.shares[:, None] * (levels**-2 + (1 - levels) ** -2)
     stiffness = jax.lax.stop_gradient(max_stiffness(point))
     fixed = jnp.array(solution.problem.fixed)
 
     def moved(distance: Scalar, change: Point) -> tuple[Transcription, Point]:
-        there = Transcription(nearby(distance), fractions, mesh.scale)
+        there = Transcription(nearby(distance), mesh.fractions, mesh.sizes)
         trial = jax.tree.map(lambda x, dx: x + distance * dx, point, change)
         first = (there.problem.initial / mesh.scale)[None]
         return there, trial._replace(states=jnp.concatenate([first, trial.states[1:]]))
@@ -59,4 +56,4 @@ def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
 
     numbers = along(lambda distance: read_out(*moved(distance, change))[0])
     # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.
-    return numbers._replace(cost=along(lagrangian))
+    return numbers._replace(cost=along(lagrangian) * mesh.sizes.cost)

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from direct_methods.riccati import Model, Sweep, forward
 from ocp.core.problem import Problem
-from ocp.core.system import Guess, Scalar, State
+from ocp.core.statement import Course, Scalar, Sizes, State
+from ocp.core.system import Guess
 from ocp.runtime.arrays import Array
 
 _FAR = 0.2  # in units of the state's scale
@@ -35,13 +36,15 @@ class Slopes(NamedTuple):
 
 
 class Transcription(eqx.Module):
+    """States and costs are in units of `sizes`."""
+
     problem: Problem
     fractions: Float[Array, " cells+1"]
-    scale: State
+    sizes: Sizes
 
-    @classmethod
-    def of(cls, problem: Problem, fractions: Float[Array, " cells+1"]) -> "Transcription":
-        return cls(problem, fractions, jax.lax.stop_gradient(problem.system.state_scale(problem)))
+    @property
+    def scale(self) -> State:
+        return self.sizes.state
 
     @property
     def shares(self) -> Float[Array, " cells"]:
@@ -69,7 +72,15 @@ class Transcription(eqx.Module):
         levels = jax.vmap(lambda u: jnp.ravel((u - lower) / (upper - lower)))(guess.controls)
         scale = self.scale[None, :]
         states = guess.states.at[0].set(self.problem.initial) / scale
-        return Point(states, levels, jnp.log(guess.duration), -guess.costates[1:] * scale)
+        return Point(
+            states, levels, jnp.log(guess.duration), -guess.costates[1:] * scale / self.sizes.cost
+        )
+
+    def course(self, point: Point) -> Course:
+        lengths = self.shares * self.duration(point.log_duration)
+        return Course(
+            point.states * self.scale[None], jax.vmap(self.control)(point.levels), lengths
+        )
 
     def gap(self, final: State) -> State:
         """The miss of the target, in its fixed components."""
@@ -77,14 +88,14 @@ class Transcription(eqx.Module):
         return jnp.where(fixed, final - self.problem.target / self.scale, 0.0)
 
     def terminal_cost(self, final: State) -> Scalar:
-        return self.problem.terminal_cost(final * self.scale)
+        return self.problem.terminal_cost(final * self.scale) / self.sizes.cost
 
     def target_multiplier(self, point: Point) -> State:
         return point.multipliers[-1] - jax.grad(self.terminal_cost)(point.states[-1])
 
     def cell(self, state: State, level: Array, length: Scalar) -> tuple[State, Scalar]:
         end, cost = self.problem.step(state * self.scale, self.control(level), length)
-        return end / self.scale, cost
+        return end / self.scale, cost / self.sizes.cost
 
     def evaluate(self, point: Point) -> tuple[Scalar, Float[Array, "cells state"]]:
         """The cost, and the defect of each cell."""
@@ -93,17 +104,6 @@ class Transcription(eqx.Module):
             point.states[:-1].T, point.levels.T, lengths
         )
         return costs.sum() + self.terminal_cost(point.states[-1]), ends.T - point.states[1:]
-
-    def step_error(self, point: Point) -> Scalar:
-        """The summed error of an inexact step, from taking two half steps in its place."""
-        if self.problem.system.exact_step:
-            return jnp.zeros(())
-        halves = self.shares * self.duration(point.log_duration) / 2
-        states = point.states[:-1]
-        for _ in range(2):
-            states = jax.vmap(self.cell)(states, point.levels, halves)[0]
-        size = jnp.maximum(1.0, jnp.abs(point.states).max(axis=0))
-        return (jnp.abs(states - point.states[1:]).sum(axis=0) / size).max()
 
     def expand(self, point: Point) -> tuple[Scalar, Slopes, Array, Array]:
         """The cost and the slopes, with each cell's Jacobian and Hessian of the Lagrangian.

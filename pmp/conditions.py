@@ -13,6 +13,7 @@ So any sequence of arcs gives a system of the same shape, and one compiled progr
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +22,7 @@ from jaxtyping import Bool, Float, Int
 
 from ocp.core.protocol import SMOOTH_NODES
 from ocp.core.solution import SINGULAR
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 from pmp.flow import Flow, flow, flow_jacobian
 from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
@@ -29,6 +30,14 @@ from pmp.staircase import Rows, Staircase
 
 Node = Float[Array, " width"]
 Nodes = Float[Array, "segments+1 width"]
+
+
+class Gauge(NamedTuple):
+    """A conserved quantity makes a target redundant, and leaves the final costate free along its
+    gradient. `directions` projects on those gradients, and there the costate keeps its `anchor`."""
+
+    directions: Float[Array, "state state"]
+    anchor: State
 
 
 class Conditions(eqx.Module):
@@ -39,6 +48,7 @@ class Conditions(eqx.Module):
     kinds: Int[Array, " segments"]
     shares: Float[Array, " segments"]
     brief: Bool[Array, " segments"]
+    gauge: Gauge
 
     @property
     def laws(self) -> Int[Array, " segments"] | Smoothing:
@@ -53,7 +63,8 @@ class Conditions(eqx.Module):
 
     def missed(self, gap: State, costate: State) -> State:
         """The condition on the fixed components of the final state."""
-        return gap
+        directions, anchor = self.gauge
+        return gap + jnp.sum(directions * (costate - anchor)[None, :], axis=1)
 
     def final_hamiltonian(self, node: Node) -> Scalar:
         h, law = self.hamiltonian, jax.tree.map(lambda x: x[-1], self.laws)
@@ -63,7 +74,7 @@ class Conditions(eqx.Module):
         """The target, or transversality where it is free; and the duration, or H = 0."""
         problem, scale = self.hamiltonian.problem, self.hamiltonian.scale
         state, costate = jnp.split(node[:-2], 2)
-        slope = jax.grad(lambda x: problem.terminal_cost(x * scale))(state)
+        slope = jax.grad(self.hamiltonian.terminal_cost)(state)
         missed = self.missed(state - problem.target / scale, costate)
         ends = jnp.where(jnp.array(problem.fixed), missed, costate + slope)
         if problem.duration is None:
@@ -71,7 +82,7 @@ class Conditions(eqx.Module):
         return jnp.append(ends, node[-2] - problem.duration / self.unit)
 
     def _rate(self, phase: Phase) -> Scalar:
-        return self.unit * self.hamiltonian.switching_rate(phase)
+        return self.unit * self.hamiltonian.switching_rate(phase) / self.hamiltonian.restoring
 
     def _junction(self, phase: Phase, by_rate: Bool[Array, ""]) -> Scalar:
         return jnp.where(by_rate, self._rate(phase), self.unit * self.hamiltonian.switching(phase))

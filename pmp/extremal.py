@@ -1,5 +1,6 @@
 """Shooting on one sequence of arcs, and the evidence that the result is optimal."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,13 @@ from jaxtyping import Bool, Float, Int
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_weights
 from ocp.core.solution import SINGULAR, Found, Numbers, Solution
+from ocp.core.statement import Scalar
 from ocp.core.status import Reason
-from ocp.core.system import Scalar
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from pmp.conditions import Conditions, Nodes
 from pmp.flow import Flow
+from pmp.frame import Frame
 from pmp.layout import Layout, conditions_of
 from pmp.newton import newton
 
@@ -30,6 +32,9 @@ LIMITS = {
     # Summed over the segments. The error in the cost is a few times smaller.
     "integration_error": 2e-9,
 }
+# On an optimum that is singular throughout σ is all rounding, so its size is taken as at least
+# this share of the cost's over the duration.
+_LEAST_SWITCHING = 1e-4
 _NEWTON_TOLERANCE = 1e-11
 _MAX_ITERATIONS = 30
 
@@ -37,7 +42,8 @@ _MAX_ITERATIONS = 30
 class Samples(NamedTuple):
     """What the costates say at each segment's nodes, for repairing the arcs."""
 
-    phases: Float[Array, "segments nodes 2*state"]
+    states: Float[Array, "segments nodes state"]
+    costates: Float[Array, "segments nodes state"]
     switching: Float[Array, "segments nodes"]  # relative to its largest size
     singular: Float[Array, "segments nodes"]  # the level in the box at which σ'' = 0
     legendre: Float[Array, "segments nodes"]
@@ -57,8 +63,8 @@ class Extremal(NamedTuple):
 
 
 @compiled
-def shoot(problem: Problem, layout: Layout) -> Extremal:
-    conditions, nodes = conditions_of(problem, layout)
+def shoot(problem: Problem, layout: Layout, frame: Frame) -> Extremal:
+    conditions, nodes = conditions_of(problem, layout, frame)
     valid = problem.is_valid()
     root = newton(conditions, nodes, _NEWTON_TOLERANCE, valid * _MAX_ITERATIONS)
     numbers, samples, evidence = read_out(conditions, root.nodes, root.flows)
@@ -98,21 +104,25 @@ def read_out(
     numbers = Numbers(
         cost=end
         if h.problem.least_time
-        else jnp.sum(weights * running) + h.problem.terminal_cost(states[-1]),
+        else jnp.sum(weights * running) * h.sizes.cost + h.problem.terminal_cost(states[-1]),
         protocol=Protocol(edges, controls),
         states=states,
         costates=costates,
         junctions=edges[1:-1],
-        hamiltonian=jnp.sum(weights * energy) / end,
+        hamiltonian=jnp.sum(weights * energy) * h.sizes.cost / end,
     )
 
     size = jnp.maximum(1.0, jnp.abs(nodes[:, :-2]).max(axis=0))[None, :]
-    largest = jnp.abs(switching).max() + 1e-300
+    largest = jnp.maximum(jnp.abs(switching).max(), _LEAST_SWITCHING / end)
     # The size of the terms that cancel in H.
-    terms = largest + jnp.abs(running).max() + jnp.abs(numbers.hamiltonian)
+    terms = largest + jnp.abs(running).max() + jnp.abs(numbers.hamiltonian) / h.sizes.cost
     on_singular = (kinds == SINGULAR)[:, None]
     errors = jnp.abs(flows.error / size).max(axis=1)
-    ends = jnp.concatenate([conditions.first(nodes[0]), conditions.last(nodes[-1])])
+    # The targets count in full here, the redundant ones too.
+    whole = replace(
+        conditions, gauge=conditions.gauge._replace(anchor=jnp.split(nodes[-1, :-2], 2)[1])
+    )
+    ends = jnp.concatenate([whole.first(nodes[0]), whole.last(nodes[-1])])
     evidence = {
         "residual": jnp.maximum(
             jnp.abs((flows.end - nodes[1:, :-2]) / size).max(), jnp.abs(ends).max()
@@ -132,6 +142,12 @@ def read_out(
     }
     return (
         numbers,
-        Samples(flows.samples, switching / largest, singular, legendre, errors),
+        Samples(
+            *jax.vmap(jax.vmap(h.split))(flows.samples),
+            switching / largest,
+            singular,
+            legendre,
+            errors,
+        ),
         evidence,
     )

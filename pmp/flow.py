@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array, product
 from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
 

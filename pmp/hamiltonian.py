@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ocp.core.problem import Problem
 from ocp.core.solution import LOWER, UPPER
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, Sizes, State
 from ocp.runtime.arrays import Array
 
 # The state and the costate side by side, both scaled so that the flow stays canonical.
@@ -25,6 +25,7 @@ class Smoothing(NamedTuple):
 
 class Hamiltonian(eqx.Module):
     """H = −L + p·f as a function of the scaled phase point, with the control law of each arc.
+    States and costs are in units of `sizes`.
 
     The singular law is σ'' = restoring² σ. On a singular arc, where σ = 0, that is the usual one.
     Off it, errors in σ stay local, where under σ'' = 0 they would add up over the arc's length
@@ -32,8 +33,12 @@ class Hamiltonian(eqx.Module):
     """
 
     problem: Problem
-    scale: State
+    sizes: Sizes
     restoring: Scalar | float = 0.0
+
+    @property
+    def scale(self) -> State:
+        return self.sizes.state
 
     @property
     def bounds(self) -> tuple[Scalar, Scalar]:
@@ -42,16 +47,24 @@ class Hamiltonian(eqx.Module):
     def split(self, phase: Phase) -> tuple[State, State]:
         """The state and the costate in the problem's own units."""
         n = len(self.scale)
-        return phase[:n] * self.scale, phase[n:] / self.scale
+        return phase[:n] * self.scale, phase[n:] * self.sizes.cost / self.scale
+
+    def join(self, state: State, costate: State) -> Phase:
+        return jnp.concatenate([state / self.scale, costate * self.scale / self.sizes.cost])
+
+    def terminal_cost(self, scaled: State) -> Scalar:
+        return self.problem.terminal_cost(scaled * self.scale) / self.sizes.cost
 
     def shaped(self, control: Scalar) -> Float[Array, "*control"]:
         return jnp.reshape(control, jnp.shape(self.problem.lower))
 
     def __call__(self, phase: Phase, control: Scalar) -> Scalar:
-        return self.problem.hamiltonian(*self.split(phase), self.shaped(control))
+        return self.problem.hamiltonian(*self.split(phase), self.shaped(control)) / self.sizes.cost
 
     def running_cost(self, phase: Phase, control: Scalar) -> Scalar:
-        return self.problem.running_cost(self.split(phase)[0], self.shaped(control))
+        return (
+            self.problem.running_cost(self.split(phase)[0], self.shaped(control)) / self.sizes.cost
+        )
 
     def field(self, phase: Phase, control: Scalar) -> Phase:
         """Hamilton's equations."""

@@ -14,11 +14,13 @@ from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
 from ocp.core.solution import LOWER, SINGULAR, UPPER, Solution
 from ocp.runtime.arrays import Array, is_traced, namespace
-from pmp.conditions import Conditions, Nodes
+from pmp.conditions import Conditions, Gauge, Nodes
+from pmp.frame import Frame
 from pmp.hamiltonian import Hamiltonian
 
 # The rate at which the singular law restores σ, as a share of the system's own fastest rate.
 _RESTORING = 0.3
+_SPIKE = 0.02  # of the box
 _BRIEF = 0.05  # radians, over which Simpson's rule is exact to ten digits
 
 
@@ -63,7 +65,8 @@ def arcs_of(solution: Solution) -> Arcs:
     """The arcs that a guess shows, with a bang put before or after a singular arc at either end.
 
     A fixed end leaves a singular arc one condition short, so the bang is there, even where it is
-    too short for the guess's mesh. It shows as a spike in the first or last piece.
+    too short for the guess's mesh. It shows as a spike in the first or last piece. A free
+    end may need none, so there the spike must show.
     """
     protocol, problem = solution.protocol, solution.problem
     xp = namespace(solution.kinds, protocol, solution.junctions)
@@ -86,9 +89,11 @@ def arcs_of(solution: Solution) -> Arcs:
         excess = values[end] - reference
         room = xp.where(excess > 0, upper - reference, reference - lower)
         share = xp.clip(0.8 * abs(excess) / (room + 1e-300), 1e-6, 0.5)
-        return xp.where(excess > 0, UPPER, LOWER)[None], length * share * (
-            solution.kinds[end] == SINGULAR
-        )
+        needed = solution.kinds[end] == SINGULAR
+        if end and not all(problem.fixed):
+            kink = values[end] - 2 * values[end + inward * min(1, reach)] + reference
+            needed &= abs(kink) > _SPIKE * (upper - lower)
+        return xp.where(excess > 0, UPPER, LOWER)[None], length * share * needed
 
     (first, lead), (last, tail) = spike(0, 1), spike(-1, -1)
     bounds = xp.maximum.accumulate(xp.clip(bounds, edges[0] + lead, edges[-1] - tail))
@@ -118,9 +123,10 @@ def lay_out(arcs: Arcs, path: Path, segments: int) -> Layout:
     return Layout(xp.asarray(arcs.kinds)[arc].astype(np.int32), times, states, costates)
 
 
-def conditions_of(problem: Problem, layout: Layout) -> tuple[Conditions, Nodes]:
+def conditions_of(problem: Problem, layout: Layout, frame: Frame) -> tuple[Conditions, Nodes]:
     """The equations for a layout, and its nodes as their unknowns. Time is stretched to fit."""
-    scale, rates, _ = jax.lax.stop_gradient(scales_of(problem))
+    rates = jax.lax.stop_gradient(scales_of(problem).rates)
+    hamiltonian = Hamiltonian(problem, frame.sizes, _RESTORING * rates[1])
     span = layout.times[-1] - layout.times[0]
     unit = jax.lax.stop_gradient(span if problem.duration is None else problem.duration)
     times = (layout.times - layout.times[0]) / jax.lax.stop_gradient(span)
@@ -128,10 +134,10 @@ def conditions_of(problem: Problem, layout: Layout) -> tuple[Conditions, Nodes]:
     arc = jnp.append(0, jnp.cumsum(layout.kinds[1:] != layout.kinds[:-1]))
     whole = jax.ops.segment_sum(lengths, arc, num_segments=len(lengths))[arc]
     shares = jax.lax.stop_gradient(lengths / whole)
-    columns = [layout.states / scale[None, :], layout.costates * scale[None, :]]
-    nodes = jnp.column_stack([*columns, times, jnp.append(whole, whole[-1])])
+    phases = jax.vmap(hamiltonian.join)(layout.states, layout.costates)
+    nodes = jnp.column_stack([phases, times, jnp.append(whole, whole[-1])])
     kinds = jnp.pad(layout.kinds, 1)
     alone = (kinds[1:-1] != SINGULAR) & (kinds[:-2] == -kinds[1:-1]) & (kinds[2:] == kinds[:-2])
     brief = alone & (lengths * unit * rates.max() < _BRIEF)
-    hamiltonian = Hamiltonian(problem, scale, _RESTORING * rates[1])
-    return Conditions(hamiltonian, unit, layout.kinds, shares, brief), nodes
+    gauge = Gauge(frame.dependent, jax.lax.stop_gradient(jnp.split(phases[-1], 2)[1]))
+    return Conditions(hamiltonian, unit, layout.kinds, shares, brief, gauge), nodes

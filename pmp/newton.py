@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Int
 
 from ocp.core.protocol import SMOOTH_NODES
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes

@@ -14,6 +14,7 @@ from pmp.layout import Arcs
 # An arc to put in: its kind, start and end.
 Patch = tuple[int, float, float]
 _VANISHED = 1e-3  # of the length guessed
+INSTANT = 1e-7  # of the duration
 
 
 def arcs_in(kinds: Int[Array, " segments"], edges: Float[Array, " segments+1"]) -> Arcs:
@@ -53,30 +54,34 @@ def without(arcs: Arcs, index: int | np.integer) -> Arcs:
         length = abs(bounds[index + 1] - bounds[index])
         bounds[1 if index == 0 else -2] = bounds[0] + length if index == 0 else bounds[-1] - length
         return Arcs(kinds, bounds)
-    meeting = (
-        bounds[0]
-        if index == 0
-        else bounds[-1]
-        if index == last
-        else bounds[index : index + 2].mean()
-    )
-    bounds[index : index + 2] = meeting
-    return Arcs(kinds, bounds)
+    return _closed_up(arcs, index)
+
+
+def _closed_up(arcs: Arcs, index: int | np.integer) -> Arcs:
+    """The neighbours of an arc meet in its middle, or at the end where it lies."""
+    bounds, last = arcs.bounds.copy(), len(arcs.kinds) - 1
+    middle = bounds[index : index + 2].mean()
+    bounds[index : index + 2] = bounds[0] if index == 0 else bounds[-1] if index == last else middle
+    return Arcs(arcs.kinds, bounds)
 
 
 def vanished(guessed: Arcs, extremal: Extremal) -> Arcs | None:
-    """The arcs without the inner ones that Newton shrank to nothing, if there are any.
+    """The arcs without those that Newton shrank to nothing, if there are any.
 
     An arc of no length meets its own conditions trivially, so it is a root, and a double one.
     """
     found = arcs_found(extremal)
+    lengths, kinds = np.diff(found.bounds), np.pad(found.kinds, 1, "edge")
     # Between two bangs the conditions have no such root, and a real arc may be very brief.
-    beside_singular = (found.kinds[:-2] == SINGULAR) | (found.kinds[2:] == SINGULAR)
-    least = np.where(beside_singular, _VANISHED, _VANISHED**3) * np.diff(guessed.bounds)[1:-1]
-    gone = np.flatnonzero(np.diff(found.bounds)[1:-1] < least)
-    for index in gone:
-        found = without(found, index + 1)
-    return tidy(found) if len(gone) and np.isfinite(found.bounds).all() else None
+    beside_singular = (kinds[:-2] == SINGULAR) | (kinds[2:] == SINGULAR)
+    gone = lengths < np.where(beside_singular, _VANISHED, _VANISHED**3) * np.diff(guessed.bounds)
+    # The bang that a fixed end needs is guessed blindly, so only a root can show it to be needless.
+    gone[[0, -1]] = extremal.converged & (np.abs(lengths[[0, -1]]) < INSTANT * found.bounds[-1])
+    if not gone.any() or gone.all() or not np.isfinite(found.bounds).all():
+        return None
+    for index in np.flatnonzero(gone):
+        found = _closed_up(found, index)
+    return tidy(found)
 
 
 def repairs(extremal: Extremal) -> Iterator[Arcs]:

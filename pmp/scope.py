@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ocp.core.problem import Problem
 from ocp.core.solution import SINGULAR, Solution
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar, Sizes
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from pmp.hamiltonian import Hamiltonian
@@ -59,7 +59,8 @@ def _probe(
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether H is curved in the control, and whether the control appears in σ''. Both are
     identities or not, so a few points near the start tell."""
-    h = Hamiltonian(problem, problem.system.state_scale(problem))
+    stakes = problem.system.guess(problem, jnp.linspace(0, 1, 3), jnp.zeros((), int)).stakes
+    h = Hamiltonian(problem, Sizes(problem.system.state_scale(problem), stakes))
     n = len(h.scale)
 
     def at(offset: Array) -> tuple[Scalar, Scalar]:

@@ -9,13 +9,14 @@ from jaxtyping import Float
 from ocp.core.interpolation import canonical_path
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
-from ocp.core.scales import Scales, size_for
+from ocp.core.scales import Scales, scales_of, size_for
 from ocp.core.solution import Solution
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array, namespace
 from pmp.extremal import LIMITS, Extremal, shoot
+from pmp.frame import Frame
 from pmp.layout import Arcs, Path, lay_out
-from pmp.repair import arcs_found, arcs_in, repairs, simplifications, tidy, vanished
+from pmp.repair import INSTANT, arcs_found, arcs_in, repairs, simplifications, tidy, vanished
 
 # The radians of the fastest motion that a segment spans, before its error is known.
 _SEGMENT_PHASE = 0.6
@@ -53,9 +54,10 @@ class _Attempt(NamedTuple):
 
 @np.errstate(all="ignore")  # A failed attempt may hold anything.
 def pursue(
-    problem: Problem, scales: Scales, arcs: Arcs, path: Path, segments: int | None
+    problem: Problem, frame: Frame, arcs: Arcs, path: Path, segments: int | None
 ) -> Extremal:
     """Search depth first through the repairs that the costates suggest."""
+    scales = scales_of(problem)
     first_size = segments or size_for(np.nan_to_num(path.need[-1]) + len(arcs.kinds))
     pending = [_Attempt(tidy(arcs), path, doubtful=True)]
     tried: list[bytes] = []
@@ -73,7 +75,7 @@ def pursue(
         spent += size
         layout = lay_out(attempt.arcs, attempt.path, size)
         attempt = attempt._replace(arcs=arcs_in(layout.kinds, layout.times))
-        extremal = shoot(problem, layout)
+        extremal = shoot(problem, layout, frame)
         if best is None or (extremal.converged and best.code != Reason.solved):
             best = extremal
         if extremal.code in (Reason.solved, Reason.invalid):
@@ -83,7 +85,7 @@ def pursue(
         else:
             follow = _after_root if extremal.converged else _after_failure
             pending += reversed(list(follow(attempt, extremal, scales, repeats)))
-    return best or shoot(problem, lay_out(arcs, path, first_size))
+    return best or shoot(problem, lay_out(arcs, path, first_size), frame)
 
 
 def _after_failure(
@@ -109,7 +111,8 @@ def _after_root(
     if root.code == Reason.inaccurate or (ordered and _roughness(root) > _TOO_ROUGH):
         yield finer
         return
-    if ordered and (pruned := vanished(attempt.arcs, root)) is not None:
+    brief = root.evidence["shortest_arc"] > -INSTANT
+    if brief and (pruned := vanished(attempt.arcs, root)) is not None:
         yield _Attempt(pruned, path)
     yield from (_Attempt(other, path) for other in repairs(root))
     if ordered and _roughness(root) > 1:
@@ -141,15 +144,16 @@ def _path_found(extremal: Extremal, scales: Scales) -> Path:
     edges, samples = extremal.numbers.protocol.edges, extremal.samples
     lengths = np.diff(edges)
     times = edges[:-1, None] + lengths[:, None] * piece_nodes(SMOOTH_NODES)[:-1]
-    phases = np.vstack([*samples.phases[:, :-1], samples.phases[-1, -1]])
-    states, costates = np.split(phases, 2, axis=1)
+    states, costates = (
+        np.vstack([*x[:, :-1], x[-1, -1]]) for x in (samples.states, samples.costates)
+    )
     density = np.repeat(
         _density(samples.errors, lengths, scales.rates[extremal.kinds + 1]), SMOOTH_NODES - 1
     )
     return Path(
         np.maximum.accumulate(np.append(times, edges[-1])),
-        states * scales.state,
-        costates / scales.state,
+        states,
+        costates,
         density,
     )
 

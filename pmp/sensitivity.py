@@ -10,12 +10,13 @@ from ocp.core.differentiation import along
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_weights
 from ocp.core.solution import Numbers, Solution
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
 from pmp.extremal import read_out
 from pmp.flow import Flow
+from pmp.frame import frame_of
 from pmp.hamiltonian import Hamiltonian, Phase
 from pmp.layout import conditions_of, layout_of
 
@@ -25,7 +26,9 @@ _PASSES = 4
 
 def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
     """The implicit function theorem on the shooting conditions."""
-    conditions, nodes = conditions_of(solution.problem, layout_of(solution))
+    conditions, nodes = conditions_of(
+        solution.problem, layout_of(solution), frame_of(solution.problem, solution)
+    )
 
     def moved(distance: Scalar) -> Conditions:
         return replace(
@@ -61,7 +64,9 @@ def _lagrangian(
         return moved(phase, moved.control(h.level(phase, kind)))
 
     energies = jax.vmap(jax.vmap(energy, (0, None)))(flows.samples, conditions.kinds)
-    action = jnp.sum(conditions.lengths(nodes) * (energies @ piece_weights(SMOOTH_NODES)))
+    action = (
+        jnp.sum(conditions.lengths(nodes) * (energies @ piece_weights(SMOOTH_NODES))) * h.sizes.cost
+    )
     final = solution.states[-1]
     price = solution.costates[-1] + jax.grad(h.problem.terminal_cost)(final)
     ends = (

@@ -10,11 +10,14 @@ from ocp.core.method import Solver, check_count
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import SIZES, scales_of, size_for
+from ocp.core.snapshot import snapshot
 from ocp.core.solution import Numbers, Solution, is_continuous
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
-from pmp import extremal, sensitivity
+from pmp import sensitivity
+from pmp.extremal import Extremal, shoot
+from pmp.frame import Frame, frame_of
 from pmp.layout import arcs_of, lay_out, layout_of
 from pmp.scope import objection, structural_objection
 from pmp.search import dense_path_of, path_of, pursue
@@ -42,6 +45,7 @@ class Shooting(Solver):
         check_count("segments", self.segments, 4, SIZES[-1])
 
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        problem = snapshot(problem)
         traced = is_traced(problem, guess)
         if traced and (reason := structural_objection(problem)):
             raise InputError(reason)
@@ -74,23 +78,31 @@ class Shooting(Solver):
         return sensitivity.tangent(solution, nearby)
 
     def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
+        frame = frame_of(problem, guess)
+        found = self._shot(problem, guess, frame)
+        if not is_traced(found) and found.code != 0 and frame.dependent.any():
+            # A direction that is only very hard to steer can pass for a conserved one.
+            found = min(
+                found,
+                self._shot(problem, guess, Frame.plain(frame.sizes)),
+                key=lambda x: x.code != 0,
+            )
+        return found.solution(problem)
+
+    def _shot(self, problem: Problem, guess: Solution, frame: Frame) -> Extremal:
         traced = is_traced(problem, guess)
         own = is_continuous(guess) and guess.problem.least_time == problem.least_time
         if own and self.segments in (None, len(guess.kinds)):
-            found = extremal.shoot(problem, layout_of(guess))
+            found = shoot(problem, layout_of(guess), frame)
             if traced or found.code == 0:
-                return found.solution(problem)
-        scales = scales_of(guess.problem)
-        arcs = arcs_of(guess)
+                return found
+        scales, arcs = scales_of(guess.problem), arcs_of(guess)
         if not traced:
-            path = dense_path_of(guess, scales)
-            return pursue(problem, scales_of(problem), arcs, path, self.segments).solution(problem)
+            return pursue(problem, frame, arcs, dense_path_of(guess, scales), self.segments)
         path = path_of(guess, scales)
         needed = (
             _TRACED_SEGMENTS
             if is_traced(arcs, path)
             else size_for(1.5 * path.need[-1] + len(arcs.kinds))
         )
-        return extremal.shoot(problem, lay_out(arcs, path, self.segments or needed)).solution(
-            problem
-        )
+        return shoot(problem, lay_out(arcs, path, self.segments or needed), frame)

@@ -13,15 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from ocp.core.accuracy import guessed_sizes
 from ocp.core.arcs import label, read_arcs
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_weights
 from ocp.core.solution import Found, Numbers
+from ocp.core.statement import Scalar, State
 from ocp.core.status import Reason
-from ocp.core.system import Scalar, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from pmp.conditions import Conditions, Node, Nodes
+from pmp.frame import Frame
 from pmp.hamiltonian import Phase, Smoothing, smoothed_level
 from pmp.layout import Layout, conditions_of
 from pmp.newton import newton
@@ -84,7 +86,8 @@ def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array
     guess = problem.system.guess(problem, fractions, start)
     kinds = jnp.zeros(len(fractions) - 1, int)
     layout = Layout(kinds, fractions * guess.duration, guess.states, guess.costates)
-    base, nodes = conditions_of(problem, layout)
+    sizes = guessed_sizes(problem, guess, fractions, solved=False)
+    base, nodes = conditions_of(problem, layout, Frame.plain(sizes))
     h, (lower, upper) = base.hamiltonian, base.hamiltonian.bounds
 
     def squared_rate(phase: Phase, law: Smoothing) -> Scalar:
@@ -100,8 +103,9 @@ def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array
             kinds,
             base.shares,
             base.brief,
+            base.gauge,
             old.barrier,
-            guess.stakes,
+            guess.stakes / sizes.cost,
             centres,
             old.anchor,
         )
@@ -112,7 +116,7 @@ def sketch(problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array
         )
         rates = jax.vmap(squared_rate)(samples[:, SMOOTH_NODES // 2], conditions.laws)
         stiff = (rates * conditions.lengths(root.nodes) ** 2).max()
-        gap = problem.miss(h.split(root.nodes[-1, :-2])[0])
+        gap = problem.miss(h.split(root.nodes[-1, :-2])[0], h.scale)
         unrest = (
             jnp.abs(levels - old.levels).mean()
             + gap

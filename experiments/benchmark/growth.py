@@ -18,7 +18,7 @@ import ocp
 import pmp
 from experiments.benchmark.throughput import family
 from experiments.benchmark.timing import Numbers, seconds, verdict
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 
 _EXPERIMENT = Path(__file__).parents[1] / "examples" / "experiment.toml"
 _FIG2 = np.array([1, 1.4, 0, 2, 3])

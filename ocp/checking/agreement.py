@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.checking.report import Comparison
-from ocp.core.accuracy import cost_floor, largest_costate
-from ocp.core.integration import integrate
+from ocp.core.accuracy import cost_floor, cost_size, sizes_of
+from ocp.core.flow import follow
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
-from ocp.core.scales import scales_of
 from ocp.core.solution import Solution
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 
@@ -22,11 +21,15 @@ from ocp.runtime.compilation import compiled
 _SAFETY = 2.0
 # A replay's cost moves by about as much as it misses.
 _REPLAY_COST = 2 * MAX_MISS
+# The fewest steps in the replay of a system whose own step is not exact. Tsit5 samples a step at
+# gaps of at most 0.58 of it, so no feature wider than 1e-5 of the duration can fall between them.
+_REPLAY_STEPS = 60_000
 # Two protocols whose levels are this close are on the same arc, whatever their labels.
 _SAME_LEVEL = 0.01
 # The cells over which a mesh smears a switch, and the least relative error granted to costates.
 _SMEAR = 3
 _COSTATE_FLOOR = 1e-4
+_LEAST_COSTATE = 1e-3  # Costates that price the states below this share of the cost count as zero.
 # With no second solver, refining must have stopped changing the cost to this relative degree.
 _SETTLED = 2e-6
 
@@ -38,15 +41,16 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
     beside = np.maximum(shares[1:], shares[:-1])
     switches = np.searchsorted(_fractions(fine), exact.switching_times / exact.duration)
     smear = _SMEAR * shares[np.clip(switches - 1, 0, len(shares) - 1)].sum()
-    size = largest_costate(exact)
-    bend = np.abs(np.diff(_costates(fine, _fractions(fine)), 2, axis=0)).max() / 2
+    state, cost = sizes_of(exact)
+    unit = state / max(np.abs(exact.costates * state).max(), _LEAST_COSTATE * cost)
+    bend = np.abs(np.diff(unit * _costates(fine, _fractions(fine)), 2, axis=0)).max() / 2
     floors = {
         "cost": cost_floor(exact),
         "protocol": steps @ beside + smear / _SMEAR,
         "arcs": smear + _SMEAR * beside[np.diff(fine.kinds) != 0].sum(),
-        "costates": bend / size + _COSTATE_FLOOR,
+        "costates": bend + _COSTATE_FLOOR,
     }
-    found, mesh_error = _distances(fine, exact, size), _distances(coarse, fine, size)
+    found, mesh_error = _distances(fine, exact, unit), _distances(coarse, fine, unit)
     return {
         name: Comparison(found[name], float(_SAFETY * mesh_error[name] + floor))
         for name, floor in floors.items()
@@ -55,28 +59,25 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
 
 def compare_meshes(coarse: Solution, fine: Solution) -> dict[str, Comparison]:
     change = float(abs(fine.cost - coarse.cost))
-    return {"cost": Comparison(change, float(_SETTLED * max(1.0, abs(fine.cost))))}
+    return {"cost": Comparison(change, _SETTLED * cost_size(fine))}
 
 
 def replay(solution: Solution) -> dict[str, Comparison]:
     """The miss and the cost of the protocol alone, by an integrator that no solver uses."""
     problem, protocol = solution.problem, solution.protocol
-    trajectory = integrate(problem, protocol)
-    final = trajectory.states[-1]
-    cost = (
-        protocol.duration
-        if problem.least_time
-        else trajectory.costs[-1] + _terminal_cost(problem, final)
-    )
+    steps = 1 if problem.system.exact_step else _REPLAY_STEPS
+    end = follow(problem, protocol, protocol.edges, steps)[-1]
+    cost = protocol.duration if problem.least_time else end[-1] + _terminal_cost(problem, end[:-1])
+    miss = problem.miss(end[:-1], sizes_of(solution).state)
     return {
-        "replay_miss": Comparison(float(problem.miss(final)), MAX_MISS),
+        "replay_miss": Comparison(float(miss), MAX_MISS),
         "replay_cost": Comparison(
-            float(abs(cost - solution.cost)), _REPLAY_COST * max(1.0, abs(float(cost)))
+            float(abs(cost - solution.cost)), _REPLAY_COST * cost_size(solution)
         ),
     }
 
 
-def _distances(mesh: Solution, other: Solution, costate_size: float) -> dict[str, float]:
+def _distances(mesh: Solution, other: Solution, costate_unit: State) -> dict[str, float]:
     """`protocol` is a mean over time, as a share of the box, and `arcs` a share of the time."""
     edges = np.union1d(_fractions(mesh), _fractions(other))
     middles, shares = _middles(edges), np.diff(edges)
@@ -88,7 +89,7 @@ def _distances(mesh: Solution, other: Solution, costate_size: float) -> dict[str
         "protocol": float(apart @ shares),
         "arcs": float(((kinds[0] != kinds[1]) & (apart > _SAME_LEVEL)) @ shares),
         "costates": float(
-            np.abs(_costates(mesh, nodes) - _costates(other, nodes)).max() / costate_size
+            np.abs(costate_unit * (_costates(mesh, nodes) - _costates(other, nodes))).max()
         ),
     }
 
@@ -109,7 +110,7 @@ def _levels(solution: Solution, fractions: Float[Array, " times"]) -> Float[Arra
 
 def _costates(solution: Solution, fractions: Float[Array, " times"]) -> Float[Array, "times state"]:
     columns = [np.interp(fractions, _fractions(solution), p) for p in solution.costates.T]
-    return np.stack(columns, axis=1) * scales_of(solution.problem).state
+    return np.stack(columns, axis=1)
 
 
 @compiled

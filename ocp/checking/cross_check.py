@@ -6,16 +6,19 @@ from dataclasses import dataclass, replace
 from ocp.checking.report import Extremal, Report
 from ocp.checking.verdict import judge, unchecked
 from ocp.core.accuracy import cost_floor
+from ocp.core.explanation import explain
 from ocp.core.fastest import through_fastest
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import check_limits
+from ocp.core.snapshot import snapshot
 from ocp.core.solution import Solution, share_on_bounds
-from ocp.core.solve import check_arguments, explain, idle_solution
+from ocp.core.solve import as_guess, check_arguments, idle_solution, reviewed
 from ocp.core.status import Reason, Status
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError, SolveError
+from ocp.runtime.settings import own_settings
 
 # How often the direct mesh is refined before a failure or a disagreement is final.
 _MAX_REFINEMENTS = 5
@@ -25,6 +28,7 @@ _MAX_RIVALS = 6
 _MAX_EXTREMALS = 8
 
 
+@own_settings()
 def cross_check(
     problem: Problem,
     direct: Solver,
@@ -49,9 +53,15 @@ def cross_check(
             "cross_check cannot run under jit, vmap or grad. Run it outside, and pass its "
             "solution to ocp.solve as `guess`."
         )
-    check_limits(problem)
+    taken = snapshot(problem)
+    check_limits(taken)
     check = _Check(direct, indirect, independent, progress or (lambda stage: None))
-    report = check.run(problem, guess)
+    report = check.run(taken, as_guess(guess))
+    if (solution := reviewed(report.solution)).status.reason is not report.status.reason:
+        report = replace(report, solution=solution, message=explain(solution))
+    for name in ("solution", "direct", "indirect"):
+        if (found := getattr(report, name)) is not None and found.problem is not problem:
+            report = replace(report, **{name: replace(found, problem=problem)})
     if throw and not report.status.solved:
         raise SolveError(report.message, report.solution)
     return report
@@ -87,7 +97,9 @@ class _Check:
         if not optima[0].status.solved:
             if problem.least_time and (caveat := problem.caveat()):
                 raise InputError(f"No protocol was found. {caveat}")
-            return unchecked(optima[0], "The direct solver did not converge from any start.")
+            return unchecked(
+                optima[0], f"No start of the direct solver succeeded. {explain(optima[0])}"
+            )
 
         self.progress("refining the mesh")
         pairs, others = self._rivals(optima)

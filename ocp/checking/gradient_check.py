@@ -14,6 +14,7 @@ from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
 from ocp.runtime.arrays import Array, as_float
 from ocp.runtime.errors import InputError, SolveError
+from ocp.runtime.recording import Recorded
 
 # Relative steps. Each derivative takes the pair of neighbours that agree best, extrapolated.
 _STEPS = 4e-3 / 2.0 ** np.arange(6)
@@ -135,17 +136,26 @@ def _difference(
 
 
 def _one_step(problem: Problem) -> tuple[Callable[[Any], Any], dict[str, Any]]:
+    """The numbers written in a plain function are no parameters, so they are held."""
+    held = jax.tree.map(_is_recorded, problem.system, is_leaf=_is_recorded)
+    rest, parameters = eqx.partition(problem.system, held, is_leaf=_is_recorded)
+
     def step(point: dict[str, Any]) -> dict[str, Array]:
-        end, cost = point["system"].step(point["state"], point["control"], point["length"])
-        return {"state": end, "cost": cost + point["system"].terminal_cost(end)}
+        system = eqx.combine(point["system"], rest, is_leaf=_is_recorded)
+        end, cost = system.step(point["state"], point["control"], point["length"])
+        return {"state": end, "cost": cost + system.terminal_cost(end)}
 
     control, length = (problem.lower + problem.upper) / 2, 0.5 / scales_of(problem).rates.max()
     return step, {
-        "system": problem.system,
+        "system": parameters,
         "state": problem.initial,
         "control": control,
         "length": length,
     }
+
+
+def _is_recorded(node: object) -> bool:
+    return isinstance(node, Recorded)
 
 
 def _names(tree: Any, default: str) -> list[str]:

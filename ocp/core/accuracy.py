@@ -1,17 +1,62 @@
-"""How exact a solution's numbers are."""
+"""How large a solution's numbers are, and how exact."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
-from ocp.core.scales import scales_of
+from ocp.core.problem import Problem
 from ocp.core.solution import Solution
+from ocp.core.statement import Course, Sizes
+from ocp.core.system import Guess
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.compilation import compiled
 
 _COST_FLOOR = 2e-8
+_COSTATE_SHARE = 0.1
+_SAMPLES = 64  # whatever the mesh, so that one program serves all
+
+
+def sizes_of(solution: Solution, problem: Problem | None = None) -> Sizes:
+    """The sizes along a solution, for its own problem or for one that it is a guess at."""
+    problem = solution.problem if problem is None else problem
+    protocol, xp = solution.protocol, namespace(solution)
+    edges, states = xp.asarray(protocol.edges), xp.asarray(solution.states)
+    # Even in the pieces, which crowd where most happens.
+    nodes = np.linspace(0, len(edges) - 1, _SAMPLES + 1)
+    times = xp.interp(nodes, np.arange(len(edges), dtype=float), edges)
+    sampled = xp.stack([xp.interp(times, edges, column) for column in states.T], axis=1)
+    course = Course(sampled, protocol((times[1:] + times[:-1]) / 2), xp.diff(times))
+    return _sizes(problem, course)
+
+
+def guessed_sizes(
+    problem: Problem,
+    guess: Guess,
+    fractions: Float[Array, " nodes"],
+    solved: Bool[Array, ""] | bool,
+) -> Sizes:
+    """The sizes along a guess that has `solved` a like problem, or else the first estimates."""
+    measured = problem.sizes(
+        Course(guess.states, guess.controls, jnp.diff(fractions) * guess.duration)
+    )
+    first = Sizes(problem.system.state_scale(problem), jnp.maximum(measured.cost, guess.stakes))
+    return jax.lax.stop_gradient(
+        jax.tree.map(lambda a, b: jnp.where(solved, a, b), measured, first)
+    )
+
+
+def cost_size(solution: Solution) -> float:
+    return max(float(sizes_of(solution).cost), abs(float(solution.cost)))
 
 
 def cost_floor(solution: Solution) -> float:
     """What the solvers' own tolerances leave in a cost. The costates price a miss."""
-    return _COST_FLOOR * max(1.0, abs(float(solution.cost)), largest_costate(solution) / 10)
+    state, cost = sizes_of(solution)
+    priced = _COSTATE_SHARE * np.abs(solution.costates * state).max()
+    return _COST_FLOOR * float(max(cost, abs(solution.cost), priced))
 
 
-def largest_costate(solution: Solution) -> float:
-    return float(np.abs(solution.costates * scales_of(solution.problem).state).max())
+@compiled
+def _sizes(problem: Problem, course: Course) -> Sizes:
+    return problem.sizes(course)

@@ -12,9 +12,10 @@ from jax.flatten_util import ravel_pytree
 from ocp.core.method import Solver
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
+from ocp.runtime.settings import own_settings
 
 
 def frozen(tree: Any) -> Any:
@@ -45,6 +46,7 @@ def _tied(problem: Problem, solution: Solution, solver: Solver) -> Numbers:
 
 
 @_tied.def_jvp
+@own_settings()
 def _tied_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Numbers, Numbers]:
     """One linear solve for each number that moves. Their sum is a linear map that JAX can
     transpose, and it is built from tied values, so higher derivatives are right too."""

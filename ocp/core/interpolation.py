@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
-from ocp.core.system import Control, State
+from ocp.core.statement import Control, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
-from ocp.core.system import Scalar
+from ocp.core.statement import Scalar
 from ocp.runtime.errors import InputError
 
 # The most that a solved protocol may miss its target by, relative to the state's size.

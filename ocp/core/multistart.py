@@ -4,25 +4,42 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from ocp.core.accuracy import cost_size
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
+from ocp.core.status import Reason
 
 # Two runs whose costs are this close, relatively, have found the same optimum.
-_SAME_COST = 1e-7
+_SAME_COST, _SAME_TERMS = 1e-7, 1e-8
 _FIRST_ROUND = {False: 3, True: 6}  # by whether the duration is free
 _ENOUGH_STARTS, _MAX_STARTS = 12, 48
 
 
-def ranked(solutions: Iterable[Solution]) -> list[Solution]:
-    """The solved ones by cost, without repeats; or else the failure that came closest."""
+def ranked(solutions: Iterable[Solution], *, rough: bool = False) -> list[Solution]:
+    """The solved ones by cost, without repeats; or else the failure that came closest.
+
+    `rough` also takes those that only lack a finer mesh.
+    """
     solutions = list(solutions)
     distinct: list[Solution] = []
-    for solution in sorted((s for s in solutions if s.status.solved), key=lambda s: float(s.cost)):
-        if not distinct or solution.cost - distinct[-1].cost > _SAME_COST * abs(solution.cost):
+    for solution in sorted(
+        (s for s in solutions if _counts(s, rough)), key=lambda s: float(s.cost)
+    ):
+        if not distinct or _differ(distinct[-1], solution):
             distinct.append(solution)
     return distinct or [
         min(solutions, key=lambda s: np.nan_to_num(s.evidence["residual"], nan=np.inf))
     ]
+
+
+def _differ(better: Solution, worse: Solution) -> bool:
+    """The second test takes longer, and is for a cost that is zero beside its terms."""
+    gap = worse.cost - better.cost
+    return gap > _SAME_COST * abs(worse.cost) and gap > _SAME_TERMS * cost_size(worse)
+
+
+def _counts(solution: Solution, rough: bool) -> bool:
+    return solution.status.solved or (rough and solution.status.reason is Reason.inaccurate)
 
 
 def many_starts(
@@ -31,6 +48,7 @@ def many_starts(
     problem: Problem,
     *,
     enough: Callable[[Solution], bool] | None = None,
+    rough: bool = False,
 ) -> list[Solution]:
     """Add starts in rounds of doubling size, until all agree or a round finds nothing better.
 
@@ -44,10 +62,10 @@ def many_starts(
             if enough and enough(found[-1]):
                 return found[-1:]
         made = size = made + size
-        optima = ranked(found)
-        cost = float(optima[0].cost) if optima[0].status.solved else np.inf
-        unanimous = len(optima) == 1 and all(solution.status.solved for solution in found)
+        optima = ranked(found, rough=rough)
+        cost = float(optima[0].cost) if _counts(optima[0], rough) else np.inf
+        unanimous = len(optima) == 1 and all(_counts(solution, rough) for solution in found)
         if unanimous or (made >= _ENOUGH_STARTS and not cost < best - _SAME_COST * abs(cost)):
             break
         best = cost
-    return ranked(found)
+    return ranked(found, rough=rough)

@@ -3,14 +3,19 @@
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ocp.core.system import Control, Scalar, State, System
+from ocp.core.statement import Control, Course, Scalar, Sizes, State
+from ocp.core.system import System
 from ocp.runtime.arrays import Array, as_float, is_traced, namespace
+from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 
+COMPLEX_ADVICE = "Only real numbers work: make the real and imaginary parts separate components."
+_NEGLIGIBLE = 1e-4  # of a state's size on the way, below which its ends count as zero
 # A requirement on the numbers: whether it holds, and the complaint if it does not.
 Requirement = tuple[Bool[Array, ""], Callable[[], str]]
 
@@ -44,7 +49,9 @@ class Problem(eqx.Module):
                 raise InputError(complaint())
 
     def is_valid(self) -> Bool[Array, ""]:
-        return jnp.array([jnp.all(holds) for holds, _ in self.requirements()]).all()
+        held = [holds for holds, _ in self.requirements()]
+        xp = namespace(held)
+        return xp.array([xp.all(holds) for holds in held]).all()
 
     def obstacle(self) -> str | None:
         """Why no protocol can reach the target in any time, where that is known."""
@@ -78,12 +85,40 @@ class Problem(eqx.Module):
         flow = self.system.dynamics(state, control)
         return jnp.sum(costate * flow) - self.running_cost(state, control)
 
-    def miss(self, state: State) -> Scalar:
-        """The largest relative distance of a final state from the target."""
-        xp = namespace(self, state)
-        size = xp.maximum(xp.abs(self.initial), xp.abs(self.target))
-        distance = xp.abs(state - self.target) / xp.where(size > 0, size, 1.0)
-        return xp.where(np.array(self.fixed), distance, 0.0).max()
+    def sizes(self, course: Course) -> Sizes:
+        """The sizes of the state and of the cost along a course. They have no derivatives."""
+        sizes = self.system.sizes(self, course)
+        if self.least_time:
+            sizes = sizes._replace(cost=course.lengths.sum())
+        return jax.lax.stop_gradient(sizes)
+
+    def miss(self, state: State, size: State | None = None) -> Scalar:
+        """The largest distance of a final state from the target, relative to the two ends.
+
+        Where those are zero beside the state's `size` on the way, it is relative to that size.
+        The default is a first estimate of it.
+        """
+        return self.misses(state, size).max()
+
+    def misses(self, state: State, size: State | None = None) -> State:
+        """The same for each component."""
+        size = _state_scale(self) if size is None else size
+        xp = namespace(self, state, size)
+        ends = xp.maximum(xp.abs(self.initial), xp.abs(self.target))
+        distance = xp.abs(state - self.target) / xp.where(ends > _NEGLIGIBLE * size, ends, size)
+        return xp.where(np.array(self.fixed), distance, 0.0)
+
+    def too_long(self, phase: float, limit: float) -> str:
+        """Say that the duration spans `phase` radians of the fastest motion, past a limit."""
+        return (
+            f"spans about {phase:.3g} times the fastest time scale of the dynamics, past the limit "
+            f"of {limit:.0f}. Shorten it, or remove the fastest motion from the model."
+        )
+
+
+@compiled
+def _state_scale(problem: Problem) -> State:
+    return jax.lax.stop_gradient(problem.system.state_scale(problem))
 
 
 def finite(name: str, value: Float[Array, "..."]) -> Requirement:
@@ -92,6 +127,8 @@ def finite(name: str, value: Float[Array, "..."]) -> Requirement:
 
 def number(name: str, value: object) -> Float[Array, "..."]:
     """`value` as floats, or an error that names the argument."""
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise InputError(f"{name} is complex. {COMPLEX_ADVICE}")
     try:
         if value is None or isinstance(value, str) or hasattr(value, "units"):
             raise TypeError

@@ -1,4 +1,4 @@
-"""A problem's own sizes and time scales, and the limits on them."""
+"""A problem's own time scales, and the limits on them."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.core.problem import Problem
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 
-# The most radians of the fastest motion, rate × duration. The trap's moments turn at twice its
-# frequency, so this is 5000 oscillations of the particle, or 30,000 damping times.
+# The most radians of the fastest motion, rate × duration.
 MAX_PHASE = 2e4 * np.pi
 # Meshes come in these sizes only, so that few programs are ever compiled.
 SIZES = (32, 128, 512, 2048, 8192, 32768, 131072)
@@ -23,7 +22,6 @@ SIZES = (32, 128, 512, 2048, 8192, 32768, 131072)
 class Scales(NamedTuple):
     """`rates` is the fastest rate on a lower bang, between the bounds, and on an upper bang."""
 
-    state: State
     rates: Float[Array, "3"]
     duration: Scalar
 
@@ -40,7 +38,7 @@ def scales_of(problem: Problem) -> Scales:
     controls = jnp.stack([bounds[0], guess.controls, bounds[1]])
     rates = jax.vmap(jax.vmap(system.rate), (None, 0))(guess.states[1:], controls).max(axis=1)
     # A few radians over the whole duration are always assumed.
-    return Scales(system.state_scale(problem), jnp.fmax(rates, 2 / guess.duration), guess.duration)
+    return Scales(jnp.fmax(rates, 2 / guess.duration), guess.duration)
 
 
 def size_for(count: float, sizes: tuple[int, ...] = SIZES) -> int:
@@ -54,9 +52,5 @@ def check_limits(problem: Problem) -> None:
         raise InputError(obstacle)
     phase = scales_of(problem).phase
     if not phase <= MAX_PHASE:
-        what = "The minimal time, by a first estimate," if problem.duration is None else "duration"
-        raise InputError(
-            f"{what} spans about {phase / (4 * np.pi):.3g} oscillations (or {phase / 2:.3g} "
-            f"damping times), past the limit of {MAX_PHASE / (4 * np.pi):.0f}. So slow a protocol "
-            "is close to the long-time limit: use that, or a shorter duration."
-        )
+        what = "The duration, by a first estimate," if problem.duration is None else "duration"
+        raise InputError(f"{what} {problem.too_long(float(phase), MAX_PHASE)}")

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, Protocol
+from ocp.core.statement import Scalar
 from ocp.core.status import Status
-from ocp.core.system import Scalar
 from ocp.runtime.arrays import Array, is_traced, namespace
 
 LOWER, SINGULAR, UPPER = -1, 0, 1
@@ -51,6 +51,8 @@ class Solution(eqx.Module):
     def arcs(self) -> str:
         """The arcs in order: `+` and `-` on the upper and lower bounds, `S` between them."""
         kinds = np.asarray(self.kinds)
+        if not is_traced(self.protocol):
+            kinds = kinds[np.diff(self.protocol.edges) != 0]
         return "".join(ARC_SYMBOLS[kind] for kind in kinds[np.diff(kinds, prepend=2) != 0])
 
     @property

@@ -6,19 +6,24 @@ import equinox as eqx
 import numpy as np
 
 from ocp.core.differentiation import frozen, with_derivatives
+from ocp.core.explanation import explain
 from ocp.core.fastest import through_fastest
+from ocp.core.jumps import control_moves_a_jump, guarded, may_jump
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
 from ocp.core.scales import check_limits
+from ocp.core.snapshot import snapshot, with_original
 from ocp.core.solution import SINGULAR, Solution
+from ocp.core.statement import Control
 from ocp.core.status import Reason, Status
-from ocp.core.system import Control
-from ocp.runtime.arrays import is_traced
+from ocp.runtime.arrays import is_traced, namespace
 from ocp.runtime.errors import InputError, SolveError
+from ocp.runtime.settings import own_settings
 
 
+@own_settings()
 def solve(
     problem: Problem, solver: Solver, guess: Solution | None = None, *, throw: bool = True
 ) -> Solution:
@@ -32,26 +37,38 @@ def solve(
             a host callback, so prefer False there.
     """
     check_arguments(problem, guess, solver)
-    fixed, guess = frozen((problem, guess))
+    taken = snapshot(problem)
+    fixed, guess = frozen((taken, as_guess(guess)))
     if is_traced(fixed, guess):
-        solution = solver.search(fixed, guess)[0]
+        solution = reviewed(solver.search(fixed, guess)[0])
     else:
+        fixed = with_original(fixed, frozen(problem))
         check_limits(fixed)
-        if (idle := idle_solution(fixed)) and is_traced(problem):
+        if (idle := idle_solution(fixed)) and is_traced(taken):
             raise InputError("The start is the target, where the optimum has no derivatives.")
-        solution = idle or _solve_concrete(fixed, solver, guess)
-    if is_traced(problem):
-        solution = with_derivatives(solver, problem, solution)
-    if not throw:
-        return solution
-    if is_traced(solution.status):
+        solution = idle or reviewed(_solve_concrete(fixed, solver, guess))
+    if throw and not is_traced(solution.status) and not solution.status.solved:
+        raise SolveError(explain(solution), replace(solution, problem=problem))
+    if is_traced(taken):
+        solution = with_derivatives(solver, guarded(taken, solution.protocol)[0], solution)
+    if throw and is_traced(solution.status):
         message = "ocp.solve failed. Pass throw=False and read the solution's status."
-        checked = (solution.cost, solution.protocol, solution.junctions)
-        cost, protocol, junctions = eqx.error_if(checked, ~solution.status.solved, message)
-        return replace(solution, cost=cost, protocol=protocol, junctions=junctions)
-    if not solution.status.solved:
-        raise SolveError(explain(solution), solution)
-    return solution
+        solution = eqx.error_if(solution, ~solution.status.solved, message)
+    return replace(solution, problem=problem)
+
+
+def reviewed(solution: Solution) -> Solution:
+    """Not solved after all, if it crosses a jump that the solvers' derivatives could not see."""
+    if not may_jump(solution.problem):
+        return solution
+    blind = solution.status.solved & control_moves_a_jump(solution.problem, solution.protocol)
+    code = namespace(blind).where(blind, np.int32(Reason.not_smooth), solution.status.code)
+    return replace(solution, status=Status(code))
+
+
+def as_guess(guess: Solution | None) -> Solution | None:
+    """The guess, with its own problem as a snapshot too."""
+    return None if guess is None else replace(guess, problem=snapshot(guess.problem))
 
 
 def check_arguments(problem: Problem, guess: Solution | None, *solvers: Solver) -> None:
@@ -67,14 +84,6 @@ def check_arguments(problem: Problem, guess: Solution | None, *solvers: Solver) 
     shapes = (guess.states.shape[1:], guess.protocol.values.shape[2:])
     if shapes != ((len(problem.fixed),), np.shape(problem.lower)):
         raise InputError("guess must be one solution with this problem's states and controls.")
-
-
-def explain(solution: Solution) -> str:
-    """The status in words, with the minimal time where that was the obstacle."""
-    if solution.status.reason is not Reason.too_short:
-        return solution.status.message
-    least = float(solution.evidence["minimal_time"])
-    return f"The minimal time is {least:.8g}. {solution.status.message}"
 
 
 def _solve_concrete(problem: Problem, solver: Solver, guess: Solution | None) -> Solution:

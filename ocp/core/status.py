@@ -20,6 +20,14 @@ class Reason(IntEnum):
     direct_only = 5
     disagreement = 6
     invalid = 7
+    not_finite = 8
+    out_of_reach = 9
+    unbounded = 10
+    not_smooth = 11
+
+
+# The endings of an iteration that stopped short, whose last point is no protocol to use.
+STOPPED = (Reason.no_convergence, Reason.not_finite, Reason.out_of_reach, Reason.unbounded)
 
 
 _ENDINGS = {
@@ -53,6 +61,27 @@ _ENDINGS = {
     Reason.invalid: (
         "not_converged",
         "The problem's numbers are invalid. Build it outside `jit` and `vmap` to see which.",
+    ),
+    Reason.not_finite: (
+        "not_converged",
+        "The iteration met a value or a derivative that is NaN or infinite. A norm, a square root "
+        "or a logarithm at zero is the usual cause: smooth it, as in sqrt(v @ v + small**2).",
+    ),
+    Reason.out_of_reach: (
+        "not_converged",
+        "The target seems out of reach. Allow more time, widen the bounds, or leave that component "
+        "of the target free.",
+    ),
+    Reason.unbounded: (
+        "not_converged",
+        "The cost seems to have no minimum: it keeps falling as the duration or a state runs away. "
+        "Fix the duration, or add a cost that holds it back.",
+    ),
+    Reason.not_smooth: (
+        "not_converged",
+        "The dynamics or the cost jump at a point that the control or a free duration can move. "
+        "Derivatives do not see that, so this protocol need not be optimal. Smooth the jump, with "
+        "tanh for example.",
     ),
 }
 

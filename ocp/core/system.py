@@ -1,39 +1,22 @@
 """What the solvers see of the physics."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
+from ocp.core import sizing
+from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.runtime.arrays import Array
 
-State = Float[Array, " state"]
-Control = Float[Array, "*control"]
-Scalar = Float[Array, ""]
-
-
-class Statement(Protocol):
-    """What a system may read of the `Problem` that it is part of."""
-
-    @property
-    def initial(self) -> State: ...
-    @property
-    def target(self) -> State: ...
-    @property
-    def fixed(self) -> tuple[bool, ...]: ...
-    @property
-    def lower(self) -> Control: ...
-    @property
-    def upper(self) -> Control: ...
-    @property
-    def duration(self) -> Array: ...
-    @property
-    def time_scale(self) -> Scalar: ...
-    @property
-    def least_time(self) -> bool: ...
+# Later starts take a free duration from the time scale over this factor, to times this factor.
+_DURATION_RANGE = 16.0
+_ROLLOUT_STEPS = 1024
+_WILD = 1e3  # A path that strays this many times the state's scale is no use as a guess.
 
 
 class Guess(NamedTuple):
@@ -86,33 +69,58 @@ class System(eqx.Module):
 
     def rate(self, state: State, control: Control) -> Scalar:
         """The fastest rate of change near this point, which sets the first mesh."""
-        power = jnp.linalg.matrix_power(jax.jacfwd(self.dynamics)(state, control), 8)
-        return jnp.abs(power).max() ** (1 / 8)
+        return sizing.spectral_radius(jax.jacfwd(self.dynamics)(state, control))
 
     def state_scale(self, problem: Statement) -> State:
-        """The typical size of each component of the state."""
-        size = jnp.maximum(jnp.abs(problem.initial), jnp.abs(problem.target))
-        return jnp.where(size > 0, size, 1.0)
+        """A first estimate of the size of each component of the state."""
+        return sizing.first_states(self, problem)
+
+    def sizes(self, problem: Statement, course: Course) -> Sizes:
+        """The sizes of the state and of this system's cost along a course.
+
+        The default measures them. Override it where they are known, as in scaled equations.
+        """
+        state = sizing.states_along(self, problem, course)
+        return Sizes(state, sizing.cost_along(self, problem, course, state))
 
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
         """Starting point number `start`, at these fractions of the duration.
 
-        The default is a straight line to the target. Start 0 holds the control mid-range, and
-        later starts vary it and any free duration.
+        By default, start 0 holds the control mid-range, and later starts vary it and any free
+        duration. The states lie on a straight line to the target. Where there is none, and in the
+        odd starts, whose control switches between its bounds, they obey the dynamics.
         """
-        middles = (fractions[1:] + fractions[:-1]) / 2
         stretch, waves, phase = spread(start)
-        level = 0.5 + 0.4 * (start > 0) * jnp.sin(2 * jnp.pi * (2 * waves * middles + phase))
-        controls = jax.vmap(lambda x: problem.lower + x * (problem.upper - problem.lower))(level)
-        states = jax.vmap(lambda x: problem.initial + x * (problem.target - problem.initial))(
-            fractions
-        )
-        duration = problem.duration
+        duration, switching = problem.duration, start % 2 == 1
         if duration is None:
-            duration = problem.time_scale * 8 ** (2 * stretch - 1)
-        stakes = duration if problem.least_time else jnp.ones(())
+            duration = problem.time_scale * _DURATION_RANGE ** (2 * stretch - 1)
+
+        def control(fraction: Scalar) -> Control:
+            """Each control is out of phase with the one before."""
+            shift = np.arange(np.size(problem.lower)).reshape(np.shape(problem.lower)) * stretch
+            wave = jnp.sin(2 * jnp.pi * (3 * waves * fraction + phase + shift))
+            level = jnp.where(
+                switching, wave > jnp.cos(9 * phase) * 0.8, 0.5 + 0.4 * (start > 0) * wave
+            )
+            return (1 - level) * problem.lower + level * problem.upper
+
+        def onward(state: State, fraction: Scalar) -> tuple[State, State]:
+            return self.step(state, control(fraction), duration / _ROLLOUT_STEPS)[0], state
+
+        scale, marks = self.state_scale(problem), np.linspace(0, 1, _ROLLOUT_STEPS + 1)
+        rolled = jax.lax.scan(onward, problem.initial, marks)[1]
+        tame = (jnp.abs(rolled) < _WILD * scale[None]).all()
+        states = jnp.where(
+            tame & (switching | (not any(problem.fixed))),
+            jax.vmap(lambda column: jnp.interp(fractions, marks, column), 1, 1)(rolled),
+            jax.vmap(lambda x: problem.initial + x * (problem.target - problem.initial))(fractions),
+        )
+        controls = jax.vmap(control)((fractions[1:] + fractions[:-1]) / 2)
+        stakes = (
+            duration if problem.least_time else sizing.first_cost(self, problem, scale, duration)
+        )
         return Guess(duration, states, controls, jnp.zeros_like(states), stakes)
 
 

@@ -1,17 +1,19 @@
 """Problems on users' own systems."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.tree_util import Partial
 
 from ocp.core.problem import Problem, Requirement, finite, number
-from ocp.core.system import Control, Scalar, State, System
-from ocp.runtime.arrays import Array, is_traced
+from ocp.core.sizing import first_duration
+from ocp.core.statement import Control, Scalar, State
+from ocp.core.system import System
+from ocp.core.user_functions import checked_recording
+from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 
 
@@ -56,22 +58,17 @@ class FunctionSystem(System):
         return jnp.asarray(self.terminal(state) if self.terminal else 0.0, float)
 
 
-def _with_closure(function: Any, *arguments: Array) -> Any:
-    """The function, with any traced values that it closes over brought out as its leaves."""
-    if function is None or not is_traced(
-        jax.make_jaxpr(lambda *x: function(*x))(*arguments).consts
-    ):
-        return function
-    if isinstance(function, eqx.Module):
-        return function
-    return Partial(
-        _call_converted, eqx.filter_closure_convert(function, *map(jnp.asarray, arguments))
-    )
+def _kept(name: str, function: Any, state: State, *control: Control) -> Any:
+    """A function as it computes now. One that holds arrays stays, to be differentiated by them."""
+    if function is None and name != "dynamics":
+        return None
+    recorded = checked_recording(name, function, state, *control)
+    return function if any(map(eqx.is_array, jax.tree.leaves(function))) else recorded
 
 
-def _call_converted(function: Any, *arguments: Array) -> Array:
-    """A converted function insists on arguments of the very type that it first saw."""
-    return function(*(jnp.asarray(argument, np.float64) for argument in arguments))
+@compiled
+def _first_duration(problem: Problem) -> Scalar:
+    return jax.lax.stop_gradient(first_duration(problem.system, problem))
 
 
 def control_problem(
@@ -85,7 +82,7 @@ def control_problem(
     running_cost: Callable[[State, Control], Scalar] | None = None,
     terminal_cost: Callable[[State], Scalar] | None = None,
     least_time: bool = False,
-    time_scale: float | Scalar = 1.0,
+    time_scale: float | Scalar | None = None,
 ) -> ControlProblem:
     """A problem on your own system.
 
@@ -98,7 +95,10 @@ def control_problem(
         running_cost, terminal_cost: functions of `(state, control)` and of the final state.
             A `System` brings its own.
         least_time: minimise the duration in place of those costs.
-        time_scale: a rough duration, from which a free one is sought.
+        time_scale: a rough duration, from which a free one is sought. The default is estimated
+            from the dynamics.
+
+    A plain function is read now, so later changes to what it reads do not reach this problem.
     """
     if isinstance(system, System) and (running_cost or terminal_cost):
         raise InputError("A System brings its own costs: define them as its methods.")
@@ -115,26 +115,25 @@ def control_problem(
     ends = [None] * len(start) if target is None else list(target)
     if len(ends) != len(start):
         raise InputError(f"target has {len(ends)} components, but initial has {len(start)}.")
-    if not isinstance(system, System):
-        functions = (system, start, low), (running_cost, start, low), (terminal_cost, start)
-        system = FunctionSystem(*(_with_closure(*function) for function in functions))
-    for method, arguments, wanted in (
-        (system.dynamics, (start, low), start.shape),
-        (system.running_cost, (start, low), ()),
-        (system.terminal_cost, (start,), ()),
-    ):
-        if (shape := eqx.filter_eval_shape(method, *arguments).shape) != wanted:
-            raise InputError(f"{method.__name__} must return shape {wanted}, got {shape}.")
+    given = (system, running_cost, terminal_cost)
+    if isinstance(system, System):
+        given = (system.dynamics, system.running_cost, system.terminal_cost)
+    functions = FunctionSystem(
+        _kept("dynamics", given[0], start, low),
+        _kept("running_cost", given[1], start, low),
+        _kept("terminal_cost", given[2], start),
+    )
+    scale = time_scale if duration is None else duration
     problem = ControlProblem(
-        system=system,
+        system=system if isinstance(system, System) else functions,
         initial=start,
         target=number("target", [x if e is None else e for x, e in zip(start, ends, strict=True)]),
         lower=low,
         upper=high,
         duration=None if duration is None else number("duration", duration),
-        time_scale=number("time_scale", time_scale if duration is None else duration),
+        time_scale=number("time_scale", 1.0 if scale is None else scale),
         fixed=tuple(end is not None for end in ends),
         least_time=least_time,
     )
     problem.validate()
-    return problem
+    return replace(problem, time_scale=_first_duration(problem)) if scale is None else problem

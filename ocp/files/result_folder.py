@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.checking.report import Report
 from ocp.core.solution import Solution
-from ocp.core.status import Reason
+from ocp.core.status import STOPPED, Reason
 from ocp.files import style
 from ocp.files.plot import plot
 from ocp.files.protocol_rows import Rows, sample
@@ -29,7 +29,7 @@ from ocp.runtime.errors import InputError
 
 SUMMARY_FILE, PROTOCOL_FILE, PLOT_FILE = "summary.json", "protocol.csv", "protocol.png"
 UNSOLVED_FOLDER = "unsolved"
-_NO_PROTOCOL = (Reason.too_short, Reason.no_convergence, Reason.invalid)
+_NO_PROTOCOL = (Reason.too_short, Reason.invalid, *STOPPED)
 
 
 class Saved(NamedTuple):

@@ -13,6 +13,7 @@ from ocp.physics.systems.trap import Trap
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.errors import InputError
+from ocp.runtime.settings import own_settings
 
 TRAPS = (Trap, LaggedTrap, OverdampedTrap)
 
@@ -48,6 +49,7 @@ class Thermodynamics(eqx.Module):
     miss: Float[Array, " times"]
 
 
+@own_settings()
 def thermodynamics(
     problem: Problem, protocol: Protocol, times: Float[Array, " times"] | None = None
 ) -> Thermodynamics:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.core.problem import Problem, Requirement, finite, number
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, State
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.physics.systems.trap import Trap
 from ocp.runtime.arrays import namespace
@@ -55,7 +55,11 @@ class Transition(Problem):
 
     @property
     def time_scale(self) -> Scalar:
-        return (self.k_i * self.k_f) ** -0.25 if self.duration is None else self.duration
+        return (
+            self.system.time_scale((self.k_i * self.k_f) ** 0.5)
+            if self.duration is None
+            else self.duration
+        )
 
     def requirements(self) -> Iterator[Requirement]:
         for name in ("k_i", "k_f", "k_min", "k_max"):
@@ -88,13 +92,23 @@ class Transition(Problem):
             "bounds may be too narrow for that. Lower k_min."
         )
 
+    def too_long(self, phase: float, limit: float) -> str:
+        """The moments turn, and decay, at twice the particle's own rate."""
+        each, name = 2.0, "of the particle's relaxation times"
+        if self.system.oscillates(float(min(self.k_i, self.k_f))):
+            each, name = 4 * np.pi, "oscillations"
+        return (
+            f"spans about {phase / each:.3g} {name}, past the limit of {limit / each:.0f}. "
+            "Use a shorter duration."
+        )
+
     def quickest(self) -> "Transition | None":
         return None if self.duration is None else replace(self, duration=None)
 
     def holding_control(self) -> Scalar:
         return self.k_f
 
-    def miss(self, state: State) -> Scalar:
+    def miss(self, state: State, size: State | None = None) -> Scalar:
         distance = (state - self.target) / self.system.equilibrium_scale(self.k_f)
         return namespace(distance).abs(distance).max()
 

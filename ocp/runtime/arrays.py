@@ -4,7 +4,6 @@ Outside a trace every `jax.numpy` call compiles a program for its shapes, which 
 than the small bookkeeping done between solves. Such code runs on NumPy when it can.
 """
 
-import os
 from typing import Any, TypeAlias
 
 import jax
@@ -12,15 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-jax.config.update("jax_enable_x64", True)
+from ocp.runtime.settings import set_up
 
-# XLA's CPU backend compiles a loop into one kernel only if a pass touches under 1 kB. As separate
-# kernels a Riccati sweep is eight times slower, and a whole solve three times. XLA ignores backend
-# options that it does not know, and reads this one when the first array is made.
-if "xla_backend_extra_options" not in (_flags := os.environ.get("XLA_FLAGS", "")):
-    os.environ["XLA_FLAGS"] = (
-        f"{_flags} --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=2000000"
-    ).strip()
+set_up()
 
 # A NumPy array, a JAX array or a tracer. The shape and dtype stand in the jaxtyping wrapper.
 Array: TypeAlias = Any
@@ -29,6 +22,11 @@ Array: TypeAlias = Any
 def is_traced(*trees: object) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_key(array: object) -> bool:
+    """Whether it is a random key, which has no NumPy form."""
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def namespace(*trees: object) -> Any:
@@ -45,3 +43,14 @@ def product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Ar
     """`left @ right`, as sums that the compiler fuses. Much the quicker for tiny matrices."""
     terms = [left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1])]
     return sum(terms[1:], terms[0])
+
+
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By Gauss–Jordan elimination, in plain arithmetic. It does not pivot, so the matrix must be
+    positive definite or close to the identity."""
+    count = len(matrix)
+    rows = jnp.concatenate([matrix, jnp.eye(count)], axis=1)
+    for i in range(count):
+        row = rows[i, None] / rows[i, i]
+        rows = jnp.where((np.arange(count) == i)[:, None], row, rows - rows[:, i, None] * row)
+    return rows[:, count:]

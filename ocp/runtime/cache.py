@@ -14,6 +14,7 @@ import sys
 import warnings
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from platformdirs import user_cache_path
 
 from ocp.runtime import atomic
 
-_PACKAGES = ("ocp", "direct_methods", "pmp")
+PACKAGES = ("ocp", "direct_methods", "pmp")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _folder: Path | None = None
 
@@ -47,19 +48,20 @@ def enable_cache(directory: str | Path | None = None) -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
+def is_enabled() -> bool:
+    return _folder is not None
+
+
 def is_own(kind: type) -> bool:
     """Whether a type's behaviour is fixed by the source that the cache's keys cover."""
-    return (
-        kind.__module__.partition(".")[0] in (*_PACKAGES, "builtins")
-        and kind.__name__ != "function"
-    )
+    return kind.__module__.partition(".")[0] in PACKAGES
 
 
 def path_for(description: str) -> Path | None:
     if _folder is None:
         return None
-    packages = tuple(name for name in _PACKAGES if name == "ocp" or name in description)
-    key = "\n".join([description, _machine(), *map(_source, packages)])
+    packages = tuple(name for name in PACKAGES if name == "ocp" or name in description)
+    key = "\n".join([description, _machine(), *map(source_digest, packages)])
     return _folder / hashlib.sha256(key.encode()).hexdigest()
 
 
@@ -91,10 +93,12 @@ def write(path: Path, program: jax.stages.Compiled) -> None:
 
 
 @cache
-def _source(package: str) -> str:
-    root = Path(sys.modules[package].__path__[0])
-    files = sorted(root.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def source_digest(package: str) -> str:
+    """Of a package's or a module's Python files, as this process first read them."""
+    file = Path(getattr(import_module(package), "__file__", None) or os.devnull)
+    files = sorted(file.parent.rglob("*.py")) if file.name == "__init__.py" else [file]
+    texts = (path.read_bytes().replace(b"\r\n", b"\n") for path in files if path.is_file())
+    return hashlib.sha256(b"".join(texts)).hexdigest()
 
 
 @cache

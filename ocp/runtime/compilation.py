@@ -1,7 +1,9 @@
 """Compiling the solvers' programs, once for each set of shapes."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
+from enum import IntEnum
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 from uuid import uuid4
@@ -10,43 +12,53 @@ import jax
 import numpy as np
 
 from ocp.runtime import cache
+from ocp.runtime.arrays import is_key, is_traced
+from ocp.runtime.recording import Recorded, record
+from ocp.runtime.settings import decisive_settings, own_settings
 
 P = ParamSpec("P")
 R = TypeVar("R")
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+_PLAIN = (type(None), bool, int, np.int64, float, np.float64, str, tuple, list, dict)
 _PROGRAMS_KEPT = 64
 # XLA's older CPU code generator compiles these programs in half the time, and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
+
+class _Code(IntEnum):
+    """What decides how some arguments behave."""
+
+    OWN = 0  # this project's source alone
+    RECORDED = 1  # also users' functions, by their digests
+    FOREIGN = 2  # also live Python code of the user's, which may read anything
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """`jit` for a function from pytrees to arrays: array leaves are traced, the others static.
 
     Given concrete arguments it returns NumPy arrays, even while an outer function is traced.
+    Given a user's live code it traces on every call, and reuses a program only for an equal trace.
     """
 
-    def jitted(name: str) -> Any:
-        def flat(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> R:
-            leaves = [c if a is None else a for c, a in zip(constants, arrays, strict=True)]
-            return function(*jax.tree.unflatten(structure, leaves))  # type: ignore[call-arg]
+    def flat(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> R:
+        return function(*_joined(structure, constants, arrays))  # type: ignore[call-arg]
 
-        flat.__name__ = name
-        return jax.jit(flat, static_argnums=(0, 1))
+    def jitted(name: str) -> Any:
+        def named(*arguments: Any) -> R:
+            return flat(*arguments)
+
+        named.__name__ = name
+        return jax.jit(named, static_argnums=(0, 1))
 
     traceable = jitted(function.__name__)
     compiling = threading.Lock()
 
     @lru_cache(_PROGRAMS_KEPT)
-    def program(
-        structure: Any, constants: tuple[Any, ...], shapes: tuple[Any, ...], device: Any
-    ) -> Any:
-        name = f"{function.__module__}.{function.__qualname__}"
-        own = _is_own(structure) and all(cache.is_own(type(c)) for c in constants)
-        path = (
-            cache.path_for(repr([name, _describe(structure), constants, shapes, device]))
-            if own
-            else None
-        )
+    def program(structure: Any, constants: tuple[Any, ...], setting: tuple[Any, ...]) -> Any:
+        shapes, device, _ = setting
+        name, path = f"{function.__module__}.{function.__qualname__}", None
+        if _code_of(structure, constants) is _Code.OWN:
+            path = cache.path_for(repr([name, _describe(structure), constants, setting]))
         if path and (stored := cache.read(path, device)):
             return stored
         arrays = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
@@ -58,29 +70,70 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         return built
 
     @wraps(function)
+    @own_settings()
     def call(*arguments: Any) -> R:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays: list[Any] = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        constants = tuple(
-            leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True)
-        )
-        if any(map(_needs_jit, arrays)):
+        structure, constants, arrays = _split(arguments)
+        if _is_foreign(structure, constants):
+            return _evaluate(
+                record(lambda x: flat(structure, constants, x), arrays, rules=False), arrays
+            )
+        if is_traced(arrays) or any(map(is_key, arrays)):
             return traceable(structure, constants, arrays)
         arrays = [None if a is None else np.asarray(a) for a in arrays]
         shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
         with compiling:
-            ready = program(structure, constants, shapes, _default_device())
+            ready = program(structure, constants, (shapes, _default_device(), decisive_settings()))
         return jax.tree.map(np.asarray, ready(arrays))
 
     return call  # type: ignore[return-value]
 
 
-def _needs_jit(array: Any) -> bool:
-    """Tracers and random keys have no NumPy form."""
-    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
-        array.dtype, jax.dtypes.prng_key
-    )
-    return is_key or isinstance(array, jax.core.Tracer)
+def has_foreign_code(tree: Any) -> bool:
+    """Whether it holds a user's class or function, whose behaviour may change at any time."""
+    return _is_foreign(*_split(tree)[:2])
+
+
+@compiled
+def _evaluate(recorded: Recorded, arrays: list[Any]) -> Any:
+    return recorded(arrays)
+
+
+def _split(tree: Any) -> tuple[Any, tuple[Any, ...], list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
+    constants = tuple(leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True))
+    return structure, constants, arrays
+
+
+def _joined(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> Any:
+    leaves = [c if a is None else a for c, a in zip(constants, arrays, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _is_foreign(structure: Any, constants: tuple[Any, ...]) -> bool:
+    try:
+        return _code_of(structure, constants) is _Code.FOREIGN
+    except TypeError:  # Only a user's object can lack a hash.
+        return True
+
+
+@lru_cache(16 * _PROGRAMS_KEPT)
+def _code_of(structure: Any, constants: tuple[Any, ...]) -> _Code:
+    return max(_codes(jax.tree.unflatten(structure, constants)), default=_Code.OWN)
+
+
+def _codes(thing: Any) -> Iterator[_Code]:
+    """A class of ours that stands for a user's code says so, and is not looked into."""
+    kind = type(thing)
+    if kind not in _PLAIN and not cache.is_own(kind):
+        yield _Code.FOREIGN
+    elif getattr(kind, "stands_for_user_code", False):
+        yield _Code.RECORDED
+    elif is_dataclass(thing):
+        yield from _codes([getattr(thing, field.name) for field in fields(thing)])
+    elif isinstance(thing, tuple | list | dict):
+        for item in thing.values() if isinstance(thing, dict) else thing:
+            yield from _codes(item)
 
 
 def _default_device() -> jax.Device:
@@ -95,11 +148,6 @@ def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Comp
         except jax.errors.JaxRuntimeError:
             pass  # This XLA does not have the option.
     return lowered.compile()
-
-
-def _is_own(structure: Any) -> bool:
-    node = structure.node_data()
-    return node is None or (cache.is_own(node[0]) and all(map(_is_own, structure.children())))
 
 
 def _describe(structure: Any) -> list[Any]:

@@ -19,7 +19,7 @@ from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
-from ocp.sweeps.cases import take
+from ocp.sweeps.cases import snapshots, take
 from ocp.sweeps.neighbours import by_distance, coordinates, growth
 from ocp.sweeps.table import Sweep, blank
 
@@ -66,11 +66,14 @@ def solve_chunk(
     else:
         return None
     order, parents = (np.pad(x, (0, size - count), "edge") for x in growth(points, first))
+    ordered = take(problems, order)
+    taken = jax.device_get(snapshots(ordered))
+    seed = replace(seed, problem=take(taken, 0))
     if together:
-        numbers = _in_step(take(problems, order), solver, seed)
+        numbers = _in_step(taken, solver, seed)
     else:
-        numbers = _in_turn(take(problems, order), solver, seed, parents, np.array(count))
-    solutions = eqx.combine(jax.device_get(numbers), seed)
+        numbers = _in_turn(taken, solver, seed, parents, np.array(count))
+    solutions = replace(eqx.combine(jax.device_get(numbers), seed), problem=ordered)
     indices = np.flatnonzero(solutions.status.solved[:count])
     table = blank(len(indices), "solved")
     table.cost[:], table.duration[:] = solutions.cost[indices], solutions.duration[indices]

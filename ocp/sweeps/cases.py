@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Int
 
 from ocp.core.problem import Problem, number
+from ocp.core.snapshot import snapshot
 from ocp.physics.systems.trap import Trap
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, is_traced
+from ocp.runtime.compilation import has_foreign_code
 from ocp.runtime.errors import InputError
 from ocp.sweeps.cases_file import NUMBERS, read_cases
 
@@ -40,6 +42,11 @@ class Cases(NamedTuple):
 def take(stacked: Tree, index: Any) -> Tree:
     """One member of a stack, or several."""
     return jax.tree.map(lambda x: x[index, ...] if eqx.is_array(x) else x, stacked)
+
+
+def snapshots(stacked: Problem) -> Problem:
+    """A snapshot of each problem in a stack."""
+    return eqx.filter_vmap(snapshot)(stacked) if has_foreign_code(stacked) else stacked
 
 
 def gather(problems: Problems) -> Cases:

@@ -6,9 +6,7 @@ decides the task's result, so changed cases, options or code never pick up an ol
 
 import csv
 import hashlib
-import os
 import secrets
-import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,14 +16,17 @@ import jax
 import numpy as np
 
 from ocp.core.problem import Problem
+from ocp.core.snapshot import snapshot
 from ocp.files.result_folder import PLOT_FILE, PROTOCOL_FILE, SUMMARY_FILE
 from ocp.files.solution_file import FORMAT_VERSION, SOLUTION_FILE
 from ocp.physics.thermodynamics import is_trap_problem
 from ocp.runtime import atomic
+from ocp.runtime.cache import source_digest
+from ocp.runtime.compilation import has_foreign_code
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import spreadsheet_text
 from ocp.sweeps import table
-from ocp.sweeps.cases import take
+from ocp.sweeps.cases import snapshots
 from ocp.sweeps.table import COLUMNS, JOURNAL_FILE, RESULTS_FILE, Sweep
 from ocp.sweeps.tasks import Files, Method, Outcome, Task
 
@@ -154,27 +155,16 @@ def _method_digest(method: Method) -> str:
     solvers = method.direct, method.indirect
     leaves, structure = jax.tree.flatten(eqx.filter(solvers, eqx.is_array, inverse=True))
     settings = repr((structure, leaves, method.independent, method.keep))
-    if " at 0x" in settings:  # A function may hide settings, so its results are never reused.
+    if has_foreign_code(leaves) or " at 0x" in settings:
+        # A function may hide settings, so its results are never reused.
         return secrets.token_hex()
-    sources = []
-    for package in sorted({"ocp", *(type(s).__module__.split(".")[0] for s in solvers if s)}):
-        file = getattr(sys.modules[package], "__file__", None) or os.devnull
-        paths = Path(file).parent.rglob("*.py") if file.endswith("__init__.py") else [Path(file)]
-        sources += [path.read_bytes() for path in sorted(paths) if path.is_file()]
-    return _digest(settings, *_arrays(solvers), *sources)
+    packages = sorted({"ocp", *(type(s).__module__.split(".")[0] for s in solvers if s)})
+    return _digest(settings, *_arrays(solvers), *map(source_digest, packages))
 
 
 def _problem_digest(problem: Problem, *, stacked: bool) -> str:
     if is_trap_problem(problem):
         return _digest(type(problem.system).__name__, *_arrays(problem))
-    one = take(problem, 0) if stacked else problem
     # A user's equations are known only by what they compute.
-    program = jax.make_jaxpr(
-        lambda state, control, length: (
-            one.system.dynamics(state, control),
-            one.step(state, control, length),
-            one.terminal_cost(state),
-        )
-    )(one.initial, one.lower, 1.0)
-    form = repr((one.fixed, one.least_time, one.duration is None))
-    return _digest(form, str(program.jaxpr), *_arrays(program.consts), *_arrays(problem))
+    taken = snapshots(problem) if stacked else snapshot(problem)
+    return _digest(str(jax.tree.structure(taken)), *_arrays(taken))

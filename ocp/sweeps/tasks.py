@@ -8,6 +8,8 @@ from jaxtyping import Int
 
 from ocp.checking.cross_check import cross_check
 from ocp.checking.report import Report
+from ocp.core.accuracy import cost_size
+from ocp.core.explanation import explain
 from ocp.core.method import MAX_MISS, Solver
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
@@ -96,7 +98,7 @@ def _solve(problem: Problem, method: Method, guess: Solution | None = None) -> R
 def _warm(problem: Problem, neighbour: Problem, ceiling: float, method: Method) -> Outcome:
     """The neighbour is solved again, so that no solution need be kept or sent."""
     result = _solve(problem, method, _solution(_solve(neighbour, method)))
-    if _solution(result).cost > ceiling + MAX_MISS * max(1.0, abs(ceiling)):
+    if _solution(result).cost > ceiling + MAX_MISS * cost_size(_solution(result)):
         return Outcome(blank(1), {})
     return _row(result, method)
 
@@ -108,7 +110,7 @@ def _solution(result: Report | Solution) -> Solution:
 def _row(result: Report | Solution, method: Method) -> Outcome:
     solution = _solution(result)
     status = solution.status
-    message = result.message if isinstance(result, Report) else status.message
+    message = result.message if isinstance(result, Report) else explain(solution)
     table = blank(1, status.name, "" if status.solved else message)
     if has_protocol(solution):
         table.cost[0], table.duration[0] = solution.cost, solution.duration

@@ -1,16 +1,16 @@
 """Where tasks run: on this machine's threads, or on a Dask cluster."""
 
 import logging
+import platform
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-import jax
-
 from ocp.runtime import devices
-from ocp.runtime.cache import enable_cache
+from ocp.runtime.cache import PACKAGES, is_enabled, source_digest
 from ocp.runtime.errors import InputError, SolveError
 from ocp.sweeps.tasks import Method, Outcome, Task, run
 
@@ -20,11 +20,14 @@ _CONNECT_SECONDS = 10
 _QUEUED = 3
 _RECOUNT_SECONDS = 5.0  # how soon workers that join a cluster are given tasks
 
+# A task ready to run. A worker that must not run it returns its host's name instead.
+Job = Callable[[], Outcome | str]
+
 
 class Workers(NamedTuple):
     executor: Executor
     threads: Callable[[], int]
-    function: Callable[[Task, Method, int], Outcome]
+    job: Callable[[Task, Method, int], Job]
 
     def finish(
         self, tasks: Iterable[Task], method: Method
@@ -35,12 +38,17 @@ class Workers(NamedTuple):
             while True:
                 room = max(_QUEUED * self.threads() - len(running), 0)
                 for turn, task in islice(waiting, room):
-                    running[self.executor.submit(self.function, task, method, turn)] = task
+                    running[self.executor.submit(self.job(task, method, turn))] = task
                 if not running:
                     return
                 for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
                     if future.cancelled():
                         raise SolveError(_LOST)
+                    if future.exception() is None and isinstance(host := future.result(), str):
+                        raise InputError(
+                            f"A worker on {host} has other source than this machine. Install the "
+                            "same release of levitated-ocp everywhere, and restart the workers."
+                        )
                     yield running.pop(future), future
         finally:
             for future in running:
@@ -54,7 +62,7 @@ def local(device: str | None, threads: int | None) -> Iterator[Workers]:
     count = threads or max(devices.cores(), len(found))
     executor = ThreadPoolExecutor(count, "ocp-sweep")
     try:
-        yield Workers(executor, lambda: count, run)
+        yield Workers(executor, lambda: count, lambda *arguments: partial(run, *arguments))
     finally:
         executor.shutdown(cancel_futures=True)
 
@@ -85,12 +93,36 @@ def cluster(address: str) -> Iterator[Workers]:
         return max(count, 1)
 
     with client:
-        cached = jax.config.values["jax_compilation_cache_dir"] is not None
-        yield Workers(client.get_executor(pure=False), threads, _run_cached if cached else run)
+        yield Workers(client.get_executor(pure=False), threads, _remote_job(is_enabled()))
 
 
-def _run_cached(task: Task, method: Method, turn: int) -> Outcome:
-    """A worker keeps a compilation cache of its own if the caller does."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        enable_cache()
-    return run(task, method, turn)
+def _remote_job(cached: bool) -> Callable[[Task, Method, int], Job]:
+    """A worker must have the caller's source, under which its rows are recorded. It keeps a
+    compilation cache of its own if the caller does."""
+    import cloudpickle  # It comes with Dask.
+
+    sources = {package: source_digest(package) for package in PACKAGES}
+
+    def packed(*arguments: object) -> Job:
+        parcel = cloudpickle.dumps(arguments)
+
+        # This travels by value and opens the parcel last, so that any release can run its check.
+        def job() -> "Outcome | str":
+            import pickle
+
+            try:
+                from ocp.runtime import cache
+                from ocp.sweeps import tasks
+
+                same = all(cache.source_digest(name) == x for name, x in sources.items())
+            except (ImportError, AttributeError):
+                same = False
+            if not same:
+                return platform.node()
+            if cached and not cache.is_enabled():
+                cache.enable_cache()
+            return tasks.run(*pickle.loads(parcel))
+
+        return job
+
+    return packed

@@ -41,3 +41,14 @@ def test_an_unfinished_network_is_not_called_solved():
     assert solution.status == "not_converged"
     assert solution.evidence["miss"] > 1e-3
     assert not eqx.tree_equal(solution.model, network)
+
+
+@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.adam(0.01)], ids=["lbfgs", "adam"])
+def test_plain_optimisers_solve(optimiser):
+    solution = ocp.solve(FIG2, direct_methods.Optax(optimiser))
+    assert solution.cost == pytest.approx(BEST, abs=1e-5)
+
+
+def test_an_optimiser_that_needs_other_arguments_is_refused():
+    with pytest.raises(ocp.InputError, match="cannot work here"):
+        ocp.solve(FIG2, direct_methods.Optax(optax.contrib.sophia(0.01)))

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.core.statement import Sizes
 from pmp.hamiltonian import Hamiltonian
 
 
 @jax.jit
 def on_singular_arc(phase):
-    h = Hamiltonian(ocp.minimal_work(1, 0.5, 0, 1, 3), jnp.ones(3))
+    h = Hamiltonian(ocp.minimal_work(1, 0.5, 0, 1, 3), Sizes(jnp.ones(3), 1.0))
     k, legendre = h.singular(phase)
     rate = jax.jvp(lambda z: h.singular(z)[0], (phase,), (h.field(phase, k),))[1]
     return h.switching(phase), h.switching_rate(phase), k, rate, legendre

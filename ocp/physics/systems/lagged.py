@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ocp.core.problem import number
-from ocp.core.system import Guess, Scalar, State, Statement
+from ocp.core.statement import Course, Scalar, Sizes, State, Statement
+from ocp.core.system import Guess
 from ocp.physics.systems.overdamped import mean_decay
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.physics.systems.trap import Trap
@@ -76,6 +77,10 @@ class LaggedTrap(StiffnessSystem):
 
     def state_scale(self, problem: Statement) -> State:
         return self.equilibrium_scale(jnp.sqrt(problem.initial[3] * problem.target[3]))
+
+    def sizes(self, problem: Statement, course: Course) -> Sizes:
+        """The equations are scaled already, and the work is in kT."""
+        return Sizes(self.state_scale(problem), jnp.ones(()))
 
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]

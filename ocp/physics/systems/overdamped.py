@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ocp.core.system import Scalar, State
+from ocp.core.statement import Scalar, State
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.runtime.arrays import namespace
 
@@ -27,6 +27,12 @@ class OverdampedTrap(StiffnessSystem):
 
     def equilibrium_scale(self, k: Scalar) -> State:
         return self.equilibrium(k)
+
+    def time_scale(self, k: Scalar) -> Scalar:
+        return 1 / k
+
+    def oscillates(self, k: float) -> bool:
+        return False
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         change = length * self.dynamics(state, control) * mean_decay(2 * control * length)

@@ -2,7 +2,10 @@
 
 from abc import abstractmethod
 
-from ocp.core.system import Scalar, State, System
+from ocp.core.statement import Scalar, State
+from ocp.core.system import System
+
+CRITICAL_DAMPING = 0.25
 
 
 class StiffnessSystem(System):
@@ -18,6 +21,13 @@ class StiffnessSystem(System):
     @abstractmethod
     def equilibrium_scale(self, k: Scalar) -> State:
         """The size of each component near that equilibrium. NumPy in, NumPy out."""
+
+    def time_scale(self, k: Scalar) -> Scalar:
+        """About how long the particle takes to respond. NumPy in, NumPy out."""
+        return k**-0.5
+
+    def oscillates(self, k: float) -> bool:
+        return k > CRITICAL_DAMPING
 
     def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
         """Why this target cannot be reached from any other equilibrium, if it cannot."""

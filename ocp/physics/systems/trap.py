@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ocp.core.system import Guess, Scalar, State, Statement
+from ocp.core.statement import Course, Scalar, Sizes, State, Statement
+from ocp.core.system import Guess
 from ocp.physics.systems.oscillator import response
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.physics.systems.trap_guess import trap_guess
 from ocp.runtime.arrays import Array, namespace
-
-CRITICAL_DAMPING = 0.25
 
 
 class Trap(StiffnessSystem):
@@ -55,6 +54,10 @@ class Trap(StiffnessSystem):
     def state_scale(self, problem: Statement) -> State:
         return self.equilibrium_scale((problem.initial[0] * problem.target[0]) ** -0.5)
 
+    def sizes(self, problem: Statement, course: Course) -> Sizes:
+        """The equations are scaled already, and the work is in kT."""
+        return Sizes(self.state_scale(problem), jnp.ones(()))
+
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
@@ -62,6 +65,6 @@ class Trap(StiffnessSystem):
 
     def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
         """docs/solvers.md has the proofs."""
-        if k_f == k_min and k_max > CRITICAL_DAMPING:
+        if k_f == k_min and self.oscillates(k_max):
             return None  # Parametric heating can spread the particle beyond this equilibrium.
         return super().obstacle(k_f, k_min, k_max)

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ocp.core.system import Guess, Scalar, Statement, spread
+from ocp.core.statement import Scalar, Statement
+from ocp.core.system import Guess, spread
 from ocp.runtime.arrays import Array
 
 

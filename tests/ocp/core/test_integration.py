@@ -32,3 +32,32 @@ def test_gradients_of_the_final_state_and_work_hold_at_zero_and_critical_stiffne
 
     check = ocp.check_gradients(outcome, {"k": np.array([0, 0.25, 2]), "switch": 0.7}, show=False)
     assert check.passed, check
+
+
+@jax.jit
+def at_rest(x):
+    protocol = ocp.Protocol.steps(jnp.array([0.0, 0.4, 1.0]) * x["length"], x["k"])
+    books = ocp.thermodynamics(ocp.minimal_time(x["k_i"], 1.4, 0, 2), protocol)
+    path = ocp.integrate(PROBLEM, protocol)
+    return {"u1": path.states[-1, 0], "u3": path.states[-1, 2], "work": books.work[-1]}
+
+
+@pytest.mark.parametrize("length", [0.01, 0.3, 3.0, 100.0])
+def test_gradients_hold_where_the_state_is_at_rest(length):
+    point = {"k": np.ones(2), "k_i": 1.0, "length": length}
+    check = ocp.check_gradients(at_rest, point, show=False)
+    assert check.passed, check
+
+
+def test_the_derivative_by_a_drive_that_is_switched_off():
+    def final(strength):
+        problem = ocp.control_problem(
+            lambda x, u: jnp.array([1e-9 * strength * jnp.sin(200 * x[1]), 1.0]),
+            initial=[1, 0],
+            lower=0,
+            upper=1,
+            duration=1,
+        )
+        return ocp.integrate(problem, ocp.Protocol.steps([0, 1], [0.5])).states[-1, 0]
+
+    assert 1e9 * jax.grad(final)(0.0) == pytest.approx((1 - np.cos(200)) / 200, rel=1e-7)

@@ -1,3 +1,5 @@
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,3 +61,23 @@ def test_bad_definitions_are_named(change, cause):
     given = {"initial": [0, 0], "target": [1, 0], "lower": -1, "upper": 1, "duration": 3}
     with pytest.raises(ocp.InputError, match=cause):
         ocp.control_problem(cart, **{**given, **change})
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "change", "cause"),
+    [
+        (lambda x, u: np.array([x[1], u]), {}, "Use jax.numpy"),
+        (lambda x, u: cart(x, math.sin(u)), {}, "Use jax.numpy"),
+        (lambda x, u: cart(x, u if x[0] > 0 else -u), {}, "jax.numpy.where"),
+        (lambda t, x, u: cart(x, u), {}, r"dynamics\(state, control\): missing"),
+        (cart, {"terminal_cost": lambda x, u: x[0]}, r"terminal_cost\(state\)"),
+        (lambda u, x: cart(x, u), {}, r"shape \(2,\) and \(\)"),
+        (lambda x, u: None, {}, "returned None"),
+        (lambda x, u: 1j * cart(x, u), {}, "imaginary parts"),
+        (cart, {"initial": [1j, 0]}, "imaginary parts"),
+        (cart, {"target": np.array([1, 0], complex)}, "imaginary parts"),
+    ],
+)
+def test_what_is_wrong_with_a_function_is_named(dynamics, change, cause):
+    with pytest.raises(ocp.InputError, match=cause):
+        ocp.control_problem(dynamics, **{"initial": [0, 0], "lower": -1, "upper": 1, **change})

@@ -178,6 +178,32 @@ def test_losing_a_dask_worker_gives_the_same_rows(undisturbed, tmp_path):
     assert results(tmp_path) == results(undisturbed.folder)
 
 
+def test_a_dask_worker_with_other_source_is_refused(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    shutil.copytree(Path(ocp.__file__).parent, tmp_path / "ocp")
+    with (tmp_path / "ocp" / "sweeps" / "batch.py").open("a") as file:
+        file.write("# Another release.\n")
+    on_loopback = {"host": child.LOOPBACK, "dashboard_address": f"{child.LOOPBACK}:0"}
+    cluster = distributed.LocalCluster(
+        n_workers=0,
+        processes=False,
+        protocol="tcp://",
+        scheduler_kwargs={"dashboard": False},
+        **on_loopback,
+    )
+    arguments = [sys.executable, CHILD, "worker", cluster.scheduler_address]
+    with (
+        cluster,
+        subprocess.Popen(arguments, env={**ON_CPU, "PYTHONPATH": str(tmp_path)}) as worker,
+    ):
+        try:
+            with pytest.raises(ocp.InputError, match="other source"):
+                child.sweep(folder=tmp_path / "out", scheduler=cluster.scheduler_address)
+        finally:
+            worker.kill()
+    assert len((tmp_path / "out" / "finished.csv").read_text().splitlines()) == 1
+
+
 @pytest.mark.parametrize(
     ("problems", "options", "complaint"),
     [
