@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from direct_methods.iterate import COLD_BARRIER, Iterate, Subproblem
+from direct_methods.iterate import COLD_BARRIER, Iterate, Subproblem, clearances
 from direct_methods.line_search import Trial, line_search, to_boundary
 from direct_methods.newton_step import Step, newton_step
 from direct_methods.rescaling import rescaled
-from direct_methods.transcription import Point, Transcription
+from direct_methods.springs import Springs
+from direct_methods.transcription import Point, Rows, Transcription
 from ocp.core.statement import Scalar
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
@@ -31,7 +33,10 @@ _SLIGHT_DAMPING = 1e3  # barriers, which rounding alone can call for
 _DUAL_RANGE = 1e3  # A bound's multiplier stays within this factor of its central value.
 _LEAST_STAKES = 1e-3  # Below this, rounding in the whole cost limits the gain that can be seen.
 _MAX_FAILURES = 8
-_RUNAWAY = 1e6  # A free duration that changes by this factor has no best value.
+_OUTGROWN = 30.0
+_LEEWAY = 1e-4  # how far a row that leaves its bound is taken to go
+# A free duration that grows by this factor has no best value, nor a cost that grows by its cube.
+_RUNAWAY = 1e6
 _MAX_MULTIPLIER = 1e7  # Past this the target is out of reach from here.
 
 
@@ -49,16 +54,16 @@ def minimise(
 ) -> tuple[Iterate, Int[Array, ""]]:
     """The last iterate, and the `Reason` that it is the last."""
     margin = _COLD_MARGIN * jnp.sqrt(barrier / COLD_BARRIER)
-    levels = jnp.clip(point.levels, margin, 1 - margin)
+    low, high = np.where(mesh.walls, 0.0, np.inf)
+    levels = jnp.clip(point.levels, margin - low, 1 - margin + high)
     zero, count = jnp.zeros(()), jnp.zeros((), int)
     start = Iterate(
         point=point._replace(levels=levels),
         sizes=mesh.sizes,
         measure=jnp.zeros((), bool),
-        below=barrier * stakes / levels,
-        above=barrier * stakes / (1 - levels),
+        bounds=barrier * stakes * mesh.walls / clearances(mesh, levels),
         barrier=barrier,
-        anchor=mesh.target_multiplier(point),
+        anchors=Rows(point.prices, point.end_prices),
         last_damping=zero,
         least_damping=zero,
         residual=zero + jnp.inf,
@@ -68,13 +73,15 @@ def minimise(
     )
 
     def endings(it: Iterate) -> dict[Reason, Bool[Array, ""]]:
-        stretch = jnp.abs(it.point.log_duration - point.log_duration)
+        stretch = jnp.exp(it.point.log_duration - point.log_duration)
+        runaway = jnp.maximum(stretch, jnp.cbrt(it.sizes.cost / mesh.sizes.cost))
         return {
             Reason.solved: it.converged,
             Reason.not_finite: (it.iterations > 0) & ~jnp.isfinite(it.residual),
-            Reason.unbounded: stretch > jnp.log(_RUNAWAY),
-            Reason.out_of_reach: jnp.abs(it.anchor).max() >= _MAX_MULTIPLIER,
+            Reason.unbounded: runaway > _RUNAWAY,
+            Reason.out_of_reach: _largest(*it.anchors) >= _MAX_MULTIPLIER,
             Reason.no_convergence: (it.failures >= _MAX_FAILURES)
+            | (stretch < 1 / _RUNAWAY)
             | (it.iterations >= max_iterations),
         }
 
@@ -96,17 +103,17 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
     # Without damping the model was convex, so this is a minimum and not a saddle.
     at_minimum = (trial.length > _WHOLE) & (step.damping <= _SLIGHT_DAMPING * sub.mu)
     failures = jnp.where(trial.accepted & (trial.length > _STUCK), 0, it.failures + 1)
-    old, new = it.point.levels, trial.point.levels
+    point = jax.tree.map(
+        lambda a, b: jnp.where(jnp.isfinite(residual), a, b), _priced(sub, it, trial), it.point
+    )
+    prices = Rows(point.prices, point.end_prices)
     return Iterate(
-        point=jax.tree.map(
-            lambda a, b: jnp.where(jnp.isfinite(residual), a, b), trial.point, it.point
-        ),
+        point=point,
         sizes=it.sizes,
-        measure=centred | last,
-        below=_next_multipliers(sub, it, trial, it.below, old, new),
-        above=_next_multipliers(sub, it, trial, it.above, 1 - old, 1 - new),
+        measure=centred | last | _has_outgrown(trial),
+        bounds=_next_multipliers(sub, it, trial),
         barrier=jnp.where(centred, _next_barrier(it.barrier, tolerance), it.barrier),
-        anchor=jnp.where(centred | last, mesh.target_multiplier(trial.point), it.anchor),
+        anchors=jax.tree.map(lambda a, b: jnp.where(centred | last, a, b), prices, it.anchors),
         last_damping=jnp.where(step.damping > 0, step.damping, it.last_damping),
         least_damping=_next_damping(sub, it, step, trial),
         residual=residual,
@@ -119,16 +126,32 @@ def _iterate(mesh: Transcription, stakes: Scalar, tolerance: Scalar, it: Iterate
 def _residual(sub: Subproblem, step: Step, trial: Trial, slope: Scalar) -> Scalar:
     """Both defects count. With the old ones small, the answer is a whole Newton step better than
     the tolerance, as finite differences need. The new ones catch a large move in a flat cell."""
-    gap = jnp.abs(sub.mesh.gap(trial.point.states[-1])).max()
-    infeasibility = jnp.maximum(jnp.maximum(jnp.abs(step.defects).sum(), trial.defect), gap)
-    return jnp.maximum(jnp.abs(slope) / jnp.maximum(sub.stakes, _LEAST_STAKES), infeasibility)
+    gap = _largest(*map(Springs.gaps, sub.springs, trial.rows))
+    infeasibility = jnp.maximum(jnp.maximum(jnp.abs(step.values.defects).sum(), trial.defect), gap)
+    gain = jnp.abs(slope) + _held_back(sub, trial)
+    return jnp.maximum(gain / jnp.maximum(sub.stakes, _LEAST_STAKES), infeasibility)
+
+
+def _held_back(sub: Subproblem, trial: Trial) -> Scalar:
+    """What may be gained where a step gives an inequality a negative price. Such a row wants to
+    leave its bound, and is so close to it that the slope shows almost none of that."""
+    pairs = zip(sub.springs, trial.point[-2:], strict=True)
+    return _LEEWAY * sum(
+        jnp.where(s.equal, 0.0, jnp.maximum(-price, 0.0)).sum() for s, price in pairs
+    )
+
+
+def _largest(*arrays: Array) -> Scalar:
+    return jnp.stack([jnp.abs(array).max(initial=0.0) for array in arrays]).max()
 
 
 def _is_centred(
     sub: Subproblem, it: Iterate, step: Step, trial: Trial, slope: Scalar
 ) -> Bool[Array, ""]:
     """Whether this barrier's subproblem is solved well enough to go on to the next."""
-    gain = jnp.abs(slope) / sub.stakes + jnp.abs(step.defects).sum() / 2
+    gain = (jnp.abs(slope) + _held_back(sub, trial)) / sub.stakes + jnp.abs(
+        step.values.defects
+    ).sum() / 2
     enough = jnp.where(step.damping <= sub.mu, _CENTRED, _FLAT)
     return (gain < enough * it.barrier) & (trial.length > _LONG)
 
@@ -143,16 +166,31 @@ def _next_damping(sub: Subproblem, it: Iterate, step: Step, trial: Trial) -> Sca
     return jnp.where(trial.length < _SHORT, _DAMP * jnp.maximum(step.damping, sub.mu), relaxed)
 
 
-def _next_multipliers(
-    sub: Subproblem,
-    it: Iterate,
-    trial: Trial,
-    old: Float[Array, "cells control"],
-    slack: Float[Array, "cells control"],
-    new_slack: Float[Array, "cells control"],
-) -> Float[Array, "cells control"]:
-    """Newton's step on slack × multiplier = mu, for one side of the box."""
-    step = trial.length * (sub.mu / slack - old) - old * (new_slack - slack) / slack
-    centre = sub.mu / new_slack
+def _next_multipliers(sub: Subproblem, it: Iterate, trial: Trial) -> Float[Array, "2 cells levels"]:
+    """Newton's step on slack × multiplier = mu, for the two sides of the box."""
+    slack, new_slack = (clearances(sub.mesh, point.levels) for point in (it.point, trial.point))
+    old, mu = it.bounds, sub.mu * sub.mesh.walls
+    step = trial.length * (mu / slack - old) - old * (new_slack - slack) / slack
+    centre = mu / new_slack
     new = old + jnp.maximum(step, -to_boundary(it.barrier) * old)
     return jnp.clip(new, centre / _DUAL_RANGE, centre * _DUAL_RANGE)
+
+
+def _priced(sub: Subproblem, it: Iterate, trial: Trial) -> Point:
+    """The new point, with the price of each inequality kept near its force, and so positive."""
+    point = trial.point
+    if not sub.mesh.side.is_constrained:
+        return point
+    cells, ends = (
+        jnp.where(springs.equal, price, jnp.clip(price, force / _DUAL_RANGE, force * _DUAL_RANGE))
+        for springs, force, price in zip(
+            sub.springs, sub.forces(trial.rows), point[-2:], strict=True
+        )
+    )
+    return point._replace(prices=cells, end_prices=ends)
+
+
+def _has_outgrown(trial: Trial) -> Bool[Array, ""]:
+    """Whether a path that nearly obeys the dynamics has left its units far behind."""
+    size = jnp.abs(trial.point.states).max()
+    return (size > _OUTGROWN) & (trial.defect < size / _OUTGROWN)

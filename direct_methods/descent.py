@@ -10,12 +10,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from direct_methods.mesh_error import errors
 from direct_methods.objective import Objective, Parameters
-from direct_methods.readout import read_out, resample
+from direct_methods.readout import read_out
 from direct_methods.shapes import Steps
-from direct_methods.step_error import step_error
 from direct_methods.transcription import Point, Transcription
 from ocp.core.accuracy import guessed_sizes
+from ocp.core.guesses import as_guess, resample
 from ocp.core.integration import Trajectory
 from ocp.core.method import MAX_MISS, Solver, check_count
 from ocp.core.problem import Problem
@@ -79,8 +80,19 @@ class Optax(Solver):
         if self.optimiser is not None and not hasattr(self.optimiser, "update"):
             raise InputError(f"optimiser must be like optax.adam(0.01), got {self.optimiser!r}.")
 
+    def objection(self, problem: Problem, guess: Solution | None) -> str | None:
+        if problem.side_conditions.is_plain:
+            return None
+        return (
+            "The Optax solver takes only bounded controls, a given start and a target. Use "
+            "InteriorPoint for other constraints, or state them as an extra_loss."
+        )
+
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
         problem, fractions = snapshot(problem), np.linspace(0, 1, self.intervals + 1)
+        if objection := self.objection(problem, guess):
+            raise InputError(objection)
+        guess = as_guess(guess, problem)
         warm = None if guess is None else resample(guess, problem, fractions)
         if warm and guess and guess.problem.least_time != problem.least_time:
             warm = warm._replace(costates=0 * warm.costates)
@@ -134,7 +146,7 @@ def _train(
         return objective.project(optax.apply_updates(parameters, updates)), state, multiplier
 
     first = objective.project(Parameters(weights, start.log_duration))
-    multiplier = jnp.where(jnp.array(problem.fixed), mesh.target_multiplier(start), 0.0)
+    multiplier = start.end_prices
     jax.eval_shape(
         lambda: objective(first, multiplier, 1.0)
     )  # Its own errors are not the optimiser's.
@@ -170,13 +182,19 @@ def _assess(
     states = outcome.states / mesh.scale[None, :]
     at_end = multiplier + jax.grad(mesh.terminal_cost)(states[-1])
     point = Point(
-        states, levels, last.log_duration, jnp.vstack([by_states[1:] * mesh.scale[None, :], at_end])
+        states,
+        levels,
+        last.log_duration,
+        jnp.vstack([by_states[1:] * mesh.scale[None, :], at_end]),
+        jnp.zeros((len(levels), 0)),
+        multiplier,
     )
+    numbers, kinds = read_out(mesh, point)
     evidence = {
         "residual": _norm(jax.tree.map(jnp.subtract, last, projected)),
         "optimality_gap": jnp.sum(by_levels * (levels - (by_levels < 0))) * mesh.sizes.cost,
         "miss": problem.miss(outcome.states[-1], problem.sizes(mesh.course(point)).state),
-        "step_error": step_error(mesh, point),
+        **errors(mesh, point, numbers),
         "extra_loss": outcome.extra_loss,
         "iterations": jnp.asarray(solver.steps),
     }
@@ -185,7 +203,7 @@ def _assess(
     )
     failures = [~problem.is_valid(), ~converged, ~(evidence["step_error"] <= solver.max_miss)]
     endings = [int(reason) for reason in (Reason.invalid, Reason.no_convergence, Reason.inaccurate)]
-    return Found(*read_out(mesh, point), jnp.select(failures, endings, 0), evidence)
+    return Found(numbers, kinds, jnp.select(failures, endings, 0), evidence)
 
 
 def _norm(tree: Any) -> Scalar:

@@ -1,6 +1,5 @@
 """Direct transcription, solved by an interior-point method with a Riccati sweep."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,16 +8,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from direct_methods import scouts, sensitivity
-from direct_methods.mesh import SIZES, finer_mesh, first_mesh
+from direct_methods.mesh import SIZES, finer_mesh, first_mesh, is_coarse, second_chance
 from direct_methods.run import best_run, run, warm_start
-from ocp.core.method import MAX_MISS, Solver, check_count
+from ocp.core.guesses import as_guess, is_bare
+from ocp.core.method import MAX_MISS, Change, Solver, check_count
 from ocp.core.multistart import many_starts, ranked
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import scales_of
-from ocp.core.snapshot import snapshot
+from ocp.core.snapshot import entered, snapshot
 from ocp.core.solution import Numbers, Solution, share_on_bounds
 from ocp.core.statement import Scalar
-from ocp.core.status import Reason
+from ocp.core.status import STOPPED, Reason
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.errors import InputError
 
@@ -54,20 +54,37 @@ class InteriorPoint(Solver):
 
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
         problem = snapshot(problem)
+        guess = as_guess(guess, problem)
         if is_traced(problem, guess):
             return [self._traced(problem, guess)]
-        return self._sharpened(self._rough_optima(problem, guess))
+        optima = self._rough_optima(problem, guess)
+        if (
+            guess is None
+            and self.intervals is None
+            and (finer := second_chance(optima[0])) is not None
+        ):
+            optima = ranked([*optima, self._on_mesh(problem, finer, 0, optima[0])], rough=True)
+        return self._sharpened(optima)
 
     def _rough_optima(self, problem: Problem, guess: Solution | None) -> list[Solution]:
         """The optima on the first mesh, whose step may be too coarse."""
         if guess is not None:
-            return [self._run(problem, 0, guess)]
+            near = self._run(problem, 0, guess)
+            again = is_bare(guess) and near.status.reason in STOPPED
+            return [self._run(problem, 1, guess) if again else near]
         if self.starts is not None:
             return ranked((self._run(problem, start) for start in range(self.starts)), rough=True)
-        scouted = scouts.scout(problem, scales_of(problem)) if scouts.applies(problem) else []
-        found = [self._run(problem, 0, rough) for rough in scouted]
         attempt = partial(self._run, problem)
-        return many_starts(attempt, found, problem, enough=self._is_enough, rough=True)
+        search = partial(many_starts, attempt, problem=problem, enough=self._is_enough, rough=True)
+        if not scouts.applies(problem):
+            return search([])
+        scales, found = scales_of(problem), []
+        if not has_exact_step(problem):  # Only a solve can tell the scouts how long to take.
+            found = search([])
+            if found[0].status.reason in (Reason.solved, Reason.inaccurate):
+                scales = scales._replace(duration=found[0].duration)
+        scouted = [self._run(problem, 0, rough) for rough in scouts.scout(problem, scales)]
+        return ranked(found + scouted, rough=True) if found else search(scouted)
 
     def _sharpened(self, optima: list[Solution]) -> list[Solution]:
         """Refine the best until its step is accurate. Refine a rival only if it is then ahead."""
@@ -78,7 +95,9 @@ class InteriorPoint(Solver):
             best = min((float(s.cost) for s in done if s.status.solved), default=np.inf)
             if solution.cost > best - _CLEARLY_AHEAD * abs(solution.cost):
                 return ranked(done) + optima[index:]
-            while solution.status.reason is Reason.inaccurate and (finer := self.refine(solution)):
+            while is_coarse(solution) and (finer := self.refine(solution)):
+                if solution.status.solved and finer.status.reason in STOPPED:
+                    break
                 solution = finer
             done.append(solution)
         return ranked(done)
@@ -94,7 +113,12 @@ class InteriorPoint(Solver):
         return bool(slow and solution.status.solved)
 
     def refine(self, solution: Solution) -> Solution | None:
-        solution = replace(solution, problem=snapshot(solution.problem))
+        solution = entered(solution)
+        if not has_exact_step(solution.problem) and "_by_cell" not in solution.evidence:
+            # A solution that a user has held keeps no notes on its cells.
+            solution = self._on_mesh(
+                solution.problem, solution.protocol.trimmed().edges / solution.duration, 0, solution
+            )
         refinements = int(solution.evidence.get("refinements", 0)) + 1
         fractions = finer_mesh(solution, refinements)
         if fractions is None:
@@ -102,8 +126,8 @@ class InteriorPoint(Solver):
         finer = self._on_mesh(solution.problem, fractions, 0, solution)
         return replace(finer, evidence={**finer.evidence, "refinements": np.asarray(refinements)})
 
-    def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
-        return sensitivity.tangent(solution, nearby)
+    def linearised(self, solution: Solution, change: Change) -> Numbers:
+        return sensitivity.linearised(solution, change)
 
     def _settings(self) -> tuple[Scalar, Int[Array, ""]]:
         return np.asarray(self.tolerance), np.asarray(self.max_iterations)
@@ -129,6 +153,6 @@ class InteriorPoint(Solver):
             (self.starts,) * 2 if self.starts else _TRACED_STARTS[problem.duration is None]
         )
         if guess is not None:
-            least = most = 1
+            least, most = 1, 1 + is_bare(guess)
         warm = warm_start(problem, fractions, guess)
         return best_run(problem, fractions, warm, *self._settings(), least, most).solution(problem)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from direct_methods.iterate import Iterate, Subproblem
+from direct_methods.iterate import Iterate, Subproblem, clearances
 from direct_methods.newton_step import Step
-from direct_methods.transcription import Point
+from direct_methods.transcription import Point, Rows, Values
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 
@@ -34,6 +34,7 @@ class Trial(NamedTuple):
     accepted: Bool[Array, ""]
     point: Point
     defect: Scalar
+    rows: Rows
 
 
 def to_boundary(barrier: Scalar) -> Scalar:
@@ -47,19 +48,23 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
     The merit is the Lagrangian, with just enough weight on the defects to make it descend.
     """
     point, change = it.point, step.change
-    low, high, keep = point.levels, 1 - point.levels, to_boundary(it.barrier)
-    defect = jnp.abs(step.defects).sum()
+    walls, keep = sub.mesh.walls, to_boundary(it.barrier)
+    low, high = jnp.where(walls, clearances(sub.mesh, point.levels), jnp.inf)
+    inside = np.where(
+        walls, np.reshape(_INSIDE, (2, 1, 1)), np.reshape([-np.inf, np.inf], (2, 1, 1))
+    )
+    defect = jnp.abs(step.values.defects).sum()
     floor = sub.stakes * jnp.minimum(_LEAST_WEIGHT, _WEIGHT_PER_BARRIER * it.barrier)
     weight = jnp.maximum(2 * step.slope, 0) / (defect + 1e-300) + floor
     slope = step.slope - weight * defect
     multipliers = point.multipliers + change.multipliers
     allowed = jnp.minimum(_MAX_DEFECT, _FUNNEL * jnp.sqrt(it.barrier))
 
-    def merit(trial: Point, cost: Scalar, defects: Array) -> Scalar:
-        priced = jnp.sum(multipliers * defects + weight * jnp.abs(defects))
-        return cost + sub.pull(trial.states[-1]) + sub.walls(trial.levels) + priced
+    def merit(trial: Point, values: Values) -> Scalar:
+        priced = jnp.sum(multipliers * values.defects + weight * jnp.abs(values.defects))
+        return values.cost + sub.energy(trial.levels, values.rows) + priced
 
-    before = merit(point, step.cost, step.defects)
+    before = merit(point, step.values)
     priced = jnp.abs(multipliers * point.states[1:]).sum()
     rounding = _ROUNDING * (1 + jnp.abs(before)) + np.finfo(float).eps * priced
 
@@ -67,12 +72,12 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
         length = last.length / 2
         trial = jax.tree.map(lambda x, dx: x + length * dx, point, change)
         moved = jnp.clip(length * change.levels, -keep * low, keep * high)
-        trial = trial._replace(levels=jnp.clip(low + moved, *_INSIDE))
-        cost, defects = sub.mesh.evaluate(trial)
-        better = merit(trial, cost, defects) <= before + _ARMIJO * length * slope + rounding
-        left = jnp.abs(defects).sum()
+        trial = trial._replace(levels=jnp.clip(point.levels + moved, *inside))
+        values = sub.mesh.evaluate(trial)
+        better = merit(trial, values) <= before + _ARMIJO * length * slope + rounding
+        left = jnp.abs(values.defects).sum()
         near = left <= jnp.maximum(allowed, defect * (1 - _LESSENING * length))
-        return Trial(length, better & near, trial, left)
+        return Trial(length, better & near, trial, left, values.rows)
 
     crowding = jnp.maximum(-change.levels / low, change.levels / high).max() / _OVERSHOOT
     stretch = jnp.abs(change.log_duration) / _MAX_LOG_STRETCH
@@ -80,5 +85,5 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
     return jax.lax.while_loop(
         lambda last: ~last.accepted & (last.length > _SHORTEST * longest),
         halve,
-        Trial(2 * longest, jnp.zeros((), bool), point, defect),
+        Trial(2 * longest, jnp.zeros((), bool), point, defect, step.values.rows),
     ), slope

@@ -1,18 +1,16 @@
 """Choosing and refining the mesh."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 
-from direct_methods.readout import read_in
-from direct_methods.step_error import cell_errors
+from ocp.core.accuracy import cost_size
 from ocp.core.method import MAX_MISS
-from ocp.core.problem import Problem
-from ocp.core.scales import scales_of, size_for
+from ocp.core.problem import Problem, has_exact_step
+from ocp.core.scales import lasting_rate, scales_of, size_for
+from ocp.core.side_conditions import MAX_VIOLATION
 from ocp.core.solution import Solution
+from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
-from ocp.runtime.compilation import compiled
 
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.
@@ -25,18 +23,27 @@ _GRADING = 0.3
 _JUMP = 0.03
 # An inexact step is taken to be of this order. Refining aims at this share of the allowed error.
 _STEP_ORDER, _ERROR_SHARE, _MAX_SPLIT = 4, 0.03, 12
-_MAX_REFINEMENTS = 12
+_MAX_MERGE, _MAX_REFINEMENTS = 1.5, 12
+# The most that the control's shape may add to the cost, relative to it or to a share of its size.
+_MAX_LOSS, _COST_SHARE, _NO_LOSS = 2e-5, 0.1, 1e-9
+# A mesh for comparison aims at this many times less, and cuts every cell at least this much.
+_COMPARED, _COMPARED_SPLIT = 12.0, 1.5
 
 
 def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells+1"]:
-    """Even cells, shrinking towards both ends, where a long protocol has its short bangs."""
+    """Even cells, shrinking towards both ends, where a long protocol has its short bangs, and a
+    stiff one its fast motions."""
     scales = scales_of(problem)
     duration = scales.duration if guess is None or problem.duration is not None else guess.duration
     rate = scales.rates[1]
     if problem.least_time:  # It is spent on the bounds, where the motion may be faster.
         rate = np.sqrt(rate * scales.rates.max())
-    cells = size_for(1.1 / _longest(problem, rate * duration), SIZES)
-    fractions = _graded(np.array([0.0, 1.0]), np.full(2, 0.25 / cells), 1 / cells, cells)
+    stiff = problem.side_conditions.stiff
+    cells = size_for(
+        1.1 / _longest(problem, (lasting_rate(problem) if stiff else rate) * duration), SIZES
+    )
+    smallest = min(1 / cells, 1 / (rate * duration) if stiff else np.inf) / 4
+    fractions = _graded(np.array([0.0, 1.0]), np.full(2, smallest), 1 / cells, cells)
     if guess is not None and guess.problem.least_time and not problem.least_time:
         # With nodes on its switches the fastest protocol fits, however little time is to spare.
         for switch in guess.switching_times / guess.duration:
@@ -44,13 +51,45 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     return fractions
 
 
+def second_chance(closest: Solution) -> Float[Array, " cells+1"] | None:
+    """A finer mesh for the closest failure, if every start failed and the step may be to blame.
+    The rates along a first guess can be far below those of the answer."""
+    cells, stuck = len(closest.kinds), closest.status.reason is Reason.no_convergence
+    if not (stuck and closest.evidence["step_error"] > MAX_MISS and cells < SIZES[2]):
+        return None
+    finer = np.linspace(0, cells, size_for(cells + 1, SIZES) + 1)
+    return np.interp(finer, np.arange(cells + 1), closest.protocol.edges / closest.duration)
+
+
+def is_coarse(solution: Solution) -> bool:
+    """Whether it converged on a mesh that the solver should go on to refine."""
+    if not solution.status.solved:
+        return solution.status.reason is Reason.inaccurate
+    loss = solution.evidence.get("shape_loss")
+    return loss is not None and bool(loss > _MAX_LOSS * _cost_unit(solution))
+
+
 def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"] | None:
-    """Quarter the cells at each jump and switch. Every second time, halve all the others."""
-    problem, protocol = solution.problem, solution.protocol
-    fractions = protocol.edges / protocol.duration
-    shares, cells = np.diff(fractions), len(fractions) - 1
+    cells = len(solution.kinds)
     if (cells >= SIZES[-1] and refinements > 2) or refinements > _MAX_REFINEMENTS:
         return None
+    fractions = solution.protocol.edges / solution.duration
+    if has_exact_step(solution.problem):
+        return _finer_at_jumps(solution, fractions, refinements)
+    # A mesh that is good enough is refined in order to be compared, so the next must be larger.
+    wanted = np.diff(fractions) / _splits(solution)
+    beside = np.minimum(np.append(wanted[0], wanted), np.append(wanted, wanted[-1]))
+    return _filled(
+        fractions, beside, None, cells + (not is_coarse(solution) or refinements % 3 == 0)
+    )
+
+
+def _finer_at_jumps(
+    solution: Solution, fractions: Float[Array, " cells+1"], refinements: int
+) -> Float[Array, " finer+1"]:
+    """Quarter the cells at each jump and switch. Every second time, halve all the others."""
+    problem, protocol = solution.problem, solution.protocol
+    shares, cells = np.diff(fractions), len(fractions) - 1
     levels = protocol.values.reshape(cells, -1) / np.reshape(problem.upper - problem.lower, -1)
     changes = np.abs(np.diff(levels, axis=0)).max(axis=1)
     marked = (changes > _JUMP * changes.max()) | (np.diff(solution.kinds) != 0)
@@ -60,41 +99,39 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     phase = scales_of(problem).rates[1] * protocol.duration
     longest = _longest(problem, phase) / 2 ** (refinements // 2)
     smallest = np.maximum(np.minimum(beside[marked] / 4, longest), 1e-3 * longest)
-    if problem.system.exact_step:
-        return _graded(fractions[marked], smallest, longest, None, at_least=cells)
-    # With an inexact step no cell may grow, or an error that was refined away would come back.
-    wanted = shares / _splits(solution)
-    if solution.status.solved:
-        wanted[marked[:-1]] = np.minimum(wanted[marked[:-1]], smallest[:-1])
-        wanted[marked[1:]] = np.minimum(wanted[marked[1:]], smallest[1:])
-        wanted = np.minimum(wanted, longest)
-    return _filled(
-        fractions,
-        np.minimum(np.append(wanted[0], wanted), np.append(wanted, wanted[-1])),
-        None,
-        cells,
-    )
+    return _graded(fractions[marked], smallest, longest, None, at_least=cells)
 
 
 def _splits(solution: Solution) -> Float[Array, " cells"]:
-    """Into how many parts to cut each cell, so that the step's errors come out equal, and their
-    sum well under the limit."""
-    errors = np.nan_to_num(_step_errors(replace(solution, evidence={})), nan=np.inf).clip(0, 1)
-    errors *= min(1.0, solution.evidence.get("step_error", np.inf) / (errors.sum() + 1e-300))
-    roots = errors ** (1 / (_STEP_ORDER + 1))
-    factor = (roots.sum() / (_ERROR_SHARE * MAX_MISS)) ** (1 / _STEP_ORDER)
-    return np.clip(factor * roots, 1, _MAX_SPLIT)
+    """Into how many parts to cut each cell, so that each kind of error is spread evenly, and is
+    well under its limit. A cell with little of any may grow."""
+    units = np.array([[1.0], [1.0], [_cost_unit(solution)]])
+    steps, broken, losses = np.nan_to_num(solution.evidence["_by_cell"] / units, nan=1.0).clip(0, 1)
+    steps *= min(1.0, solution.evidence.get("step_error", np.inf) / (steps.sum() + 1e-300))
+    loss_aim = _MAX_LOSS / 3 if is_coarse(solution) else losses.sum() / _COMPARED
+    splits = [
+        _evened(steps, _STEP_ORDER, _ERROR_SHARE * MAX_MISS),
+        _evened(losses, 2, max(loss_aim, _NO_LOSS)),
+        np.cbrt(broken / (_ERROR_SHARE * MAX_VIOLATION)),
+    ]
+    least = 1 / _MAX_MERGE if is_coarse(solution) else _COMPARED_SPLIT
+    return np.clip(np.max(splits, axis=0), least, _MAX_SPLIT)
 
 
-@compiled
-def _step_errors(solution: Solution) -> Float[Array, " cells"]:
-    return cell_errors(*read_in(solution)).max(axis=1)
+def _evened(errors: Float[Array, " cells"], order: int, aim: float) -> Float[Array, " cells"]:
+    """The fewest parts for which errors of this order add up to `aim`."""
+    roots = errors ** (1 / (order + 1))
+    return roots * (roots.sum() / aim) ** (1 / order)
+
+
+def _cost_unit(solution: Solution) -> float:
+    return max(abs(float(solution.cost)), _COST_SHARE * cost_size(solution))
 
 
 def _longest(problem: Problem, phase: float) -> float:
     """The longest cell, as a share of the duration."""
     cells = max(128, phase / _CELL_PHASE)
-    if problem.system.exact_step:
+    if has_exact_step(problem):
         cells = min(cells, max(_MANY_CELLS, phase / _SLOW_CELL_PHASE))
     return 1 / cells
 

@@ -71,7 +71,9 @@ class Objective(eqx.Module):
             jnp.vstack([problem.initial, ends]),
             jnp.concatenate([controls, controls[-1:]]),
         )
-        trajectory = Trajectory(times, states, held, jnp.append(0.0, jnp.cumsum(costs)))
+        trajectory = Trajectory(
+            times, mesh.side.own(states), held, jnp.append(0.0, jnp.cumsum(costs))
+        )
         extra = self.extra_loss(trajectory) if self.extra_loss else jnp.zeros(())
         gap = mesh.gap(ends[-1] / mesh.scale)
         pull = jnp.sum(gap * (multiplier + penalty * gap / 2))

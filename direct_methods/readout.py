@@ -2,19 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Int
 
-from direct_methods.transcription import Point, Transcription
+from direct_methods.transcription import Levels, Point, Rows, Transcription
 from ocp.core.accuracy import guessed_sizes
-from ocp.core.arcs import label, read_arcs
-from ocp.core.problem import Problem
+from ocp.core.arcs import ON_BOUND, label, read_arcs
 from ocp.core.protocol import Protocol
 from ocp.core.solution import Numbers, Solution
+from ocp.core.statement import Scalar, State
 from ocp.core.system import Guess
-from ocp.runtime.arrays import Array, namespace
-
-# A level this close to a bound is on it. The barrier keeps active cells about 1e-9 away.
-_ON_BOUND = 1e-5
+from ocp.runtime.arrays import Array
 
 
 def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " cells"]]:
@@ -22,58 +20,61 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
     problem, scale, unit = mesh.problem, mesh.scale[None, :], mesh.sizes.cost
     duration = mesh.duration(point.log_duration)
 
-    def lagrangian(state: Array, level: Array, length: Array, multiplier: Array) -> Array:
-        end, cost = mesh.cell(state, level, length)
-        return cost + jnp.sum(multiplier * end)
+    def lagrangian(
+        state: State, levels: Levels, length: Scalar, is_first: Array, weights: Array
+    ) -> tuple[Scalar, Scalar]:
+        end, cost, rows = mesh.cell(state, levels, length, is_first)
+        return cost + jnp.sum(weights * jnp.concatenate([end, rows])), cost
 
-    cells = (point.states[:-1], point.levels, mesh.shares * duration, point.multipliers)
-    by_state, by_length = jax.vmap(jax.grad(lagrangian, (0, 2)))(*cells)
-    controls = jax.vmap(lambda v: jnp.clip(mesh.control(v), problem.lower, problem.upper))(
-        point.levels
-    )
-    edges, levels = mesh.fractions * duration, point.levels[:, 0]
-    kinds, junctions = read_arcs(edges, levels, label(levels, _ON_BOUND))
+    def controls(levels: Levels) -> Array:
+        """Rounding must not take one past its bound, and clipping must not halve a derivative."""
+        values = jnp.stack([mesh.control(levels, at) for at in np.linspace(0, 1, mesh.nodes)])
+        below, above = mesh.side.walls(np.size(problem.lower)).reshape(
+            2, 1, *np.shape(problem.lower)
+        )
+        lower, upper = jnp.asarray(problem.lower)[None], jnp.asarray(problem.upper)[None]
+        return jnp.where(
+            below & (values < lower), lower, jnp.where(above & (values > upper), upper, values)
+        )
+
+    weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
+    slopes = jax.vmap(jax.jacfwd(lagrangian, (0, 2), has_aux=True), in_axes=-1)
+    (by_state, by_length), costs = slopes(*mesh.cells(point), weights)
+    edges = mesh.fractions * duration
+    levels = point.levels.reshape(len(edges) - 1, mesh.nodes, -1)[:, :, 0].mean(axis=1)
+    kinds, junctions = read_arcs(edges, levels, label(levels, ON_BOUND, mesh.walls[:, 0, 0]))
     numbers = Numbers(
-        cost=mesh.evaluate(point)[0] * unit,
-        protocol=Protocol(edges, controls[:, None]),
+        cost=(costs.sum() + mesh.terminal_cost(point.states[-1])) * unit,
+        protocol=Protocol(edges, jax.vmap(controls)(point.levels)),
         states=point.states * scale,
         costates=-jnp.concatenate([by_state[:1], point.multipliers]) * unit / scale,
         junctions=junctions,
         hamiltonian=-jnp.sum(mesh.shares * by_length) * unit,
+        multipliers=_multipliers(mesh, point),
     )
     return numbers, kinds
 
 
+def _multipliers(mesh: Transcription, point: Point) -> dict[str, Array]:
+    """By name, with the last node's counted in the last cell; and as they are, for `read_in`."""
+    side, units = mesh.side, mesh.units
+    if not side.is_constrained:
+        return {}
+    cells = point.prices * mesh.sizes.cost / units.cells
+    ends = (point.end_prices * mesh.sizes.cost / units.ends)[len(mesh.scale) :]
+    boundary, last = jnp.split(ends, [sum(side.counts[1:])])
+    limits = (
+        cells.reshape(len(cells), 1 + mesh.nodes, side.limit_count).sum(axis=1).at[-1].add(last)
+    )
+    return side.named(limits, boundary) | {"_cells": cells, "_ends": ends}
+
+
 def read_in(solution: Solution) -> tuple[Transcription, Point]:
     """A direct solution on its own mesh, with the sizes along it."""
-    protocol = solution.protocol
+    problem, protocol, kept = solution.problem, solution.protocol, solution.multipliers
     fractions = jax.lax.stop_gradient(protocol.edges / protocol.duration)
-    found = (protocol.duration, solution.states, protocol.values[:, 0], solution.costates)
+    found = (protocol.duration, solution.states, protocol.values.mean(axis=1), solution.costates)
     guess = Guess(*found, stakes=jnp.ones(()))
-    mesh = Transcription(
-        solution.problem, fractions, guessed_sizes(solution.problem, guess, fractions, solved=True)
-    )
-    return mesh, mesh.point(guess)
-
-
-def resample(solution: Solution, problem: Problem, fractions: Float[Array, " cells+1"]) -> Guess:
-    """A solution as a guess on another mesh, stretched to the problem's duration."""
-    protocol = solution.protocol
-    xp = namespace(solution, fractions)
-    edges = protocol.edges
-    times = edges[0] + fractions * protocol.duration
-
-    def nodal(values: Float[Array, "pieces+1 columns"]) -> Float[Array, "cells+1 columns"]:
-        return xp.stack([xp.interp(times, edges, column) for column in values.T], axis=1)
-
-    # Cell averages keep the area of a bang that is shorter than the new cells.
-    means = protocol.values.mean(axis=1).reshape(len(edges) - 1, -1)
-    areas = xp.pad(xp.cumsum(means * xp.diff(edges)[:, None], axis=0), ((1, 0), (0, 0)))
-    controls = xp.diff(nodal(areas), axis=0) / xp.diff(times)[:, None]
-    return Guess(
-        duration=protocol.duration if problem.duration is None else problem.duration,
-        states=nodal(solution.states),
-        controls=controls.reshape(-1, *protocol.values.shape[2:]),
-        costates=nodal(solution.costates),
-        stakes=xp.ones(()),
-    )
+    mesh = Transcription(problem, fractions, guessed_sizes(problem, guess, fractions, solved=True))
+    point = mesh.point(guess, Rows(kept["_cells"], kept["_ends"]) if "_cells" in kept else None)
+    return mesh, point._replace(levels=mesh.levels(protocol.values))

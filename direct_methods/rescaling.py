@@ -20,21 +20,24 @@ def rescaled(mesh: Transcription, it: Iterate) -> Iterate:
     """
     old = it.sizes
     measured = mesh.problem.sizes(replace(mesh, sizes=old).course(it.point))
-    moved = jnp.exp(jnp.abs(jnp.log(jnp.append(*measured) / jnp.append(*old))).max())
+    moved = jnp.exp(jnp.abs(jnp.log(jnp.hstack(measured) / jnp.hstack(old))).max())
     far = moved > _SLACK
     new: Sizes = jax.tree.map(lambda a, b: jnp.where(far, a, b), measured, old)
     barrier = jnp.where(far, jnp.minimum(COLD_BARRIER, it.barrier * moved), it.barrier)
     shrink, price = old.state / new.state, old.cost / new.cost
+    units = (replace(mesh, sizes=sizes).units for sizes in (new, old))
+    repriced = jax.tree.map(lambda a, b: price * a / b, *units)
     point = it.point._replace(
         states=it.point.states * shrink[None],
         multipliers=it.point.multipliers * (price / shrink)[None],
+        prices=it.point.prices * repriced.cells,
+        end_prices=it.point.end_prices * repriced.ends,
     )
     return it._replace(
         point=point,
         sizes=new,
-        below=it.below * barrier / it.barrier,
-        above=it.above * barrier / it.barrier,
+        bounds=it.bounds * barrier / it.barrier,
         barrier=barrier,
-        anchor=it.anchor * price / shrink,
+        anchors=jax.tree.map(jnp.multiply, it.anchors, repriced),
         converged=it.converged & ~far,
     )

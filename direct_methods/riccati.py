@@ -14,11 +14,15 @@ from ocp.runtime.arrays import Array, product
 
 
 class Model(NamedTuple):
-    """Minimise Σ ½ w'·stage·w + ½ y'·final·y, where y = (δx, 1), w = (y, δu) and y⁺ = flow·w."""
+    """Minimise Σ ½ w'·stage·w + ½ y'·final·y, where y = (δx, 1), w = (y, δu) and y⁺ = flow·w.
+
+    The first y is `opening` times (θ, 1), for the best θ.
+    """
 
     flow: Float[Array, "cells y w"]
     stage: Float[Array, "cells w w"]
     final: Float[Array, "y y"]
+    opening: Float[Array, "y unknowns+1"]
 
 
 class Sweep(NamedTuple):
@@ -38,38 +42,48 @@ def blank(model: Model) -> Sweep:
 
 
 def backward(
-    model: Model, diagonal: Float[Array, "cells control"], free: Float[Array, ""] | None
+    model: Model, diagonal: Float[Array, "cells control"], damping: Float[Array, ""] | float
 ) -> Sweep:
-    """Eliminate the controls from the last cell to the first, with `diagonal` added to theirs.
-
-    δx starts at zero. If `free` is given, its last component is an unknown too, with that much
-    added curvature. All pivots are positive exactly when the model has a minimum.
-    """
-    size, width = model.flow.shape[1:]
+    """Eliminate the controls from the last cell to the first, with `diagonal` added to their
+    curvature, and then θ, with `damping`. There is a minimum if every pivot is positive."""
+    size = model.flow.shape[1]
 
     def stage(to_go: Array, cell: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         flow, cost, added = cell
-        joint = cost + product(flow.T, product(to_go, flow))
-        pivots, rows = [], []
-        for i in range(width - 1, size - 1, -1):
-            pivot, row = joint[i, i] + added[i - size], joint[i, :i]
-            joint = joint[:i, :i] - row[:, None] * row[None, :] / pivot
-            pivots.append(pivot)
-            rows.append(-row / pivot)
+        joint, pivots, rows = _eliminated(cost + product(flow.T, product(to_go, flow)), added)
         return (joint + joint.T) / 2, (to_go, jnp.stack(pivots), *rows)
 
     cells = (model.flow, model.stage, diagonal)
     start, (to_go, pivots, *rows) = jax.lax.scan(stage, model.final, cells, reverse=True)
+    convex, first = jnp.all(pivots > 0), model.opening[:, -1]
+    if unknowns := model.opening.shape[1] - 1:
+        opening = jnp.roll(model.opening, 1, axis=1)
+        joint = product(opening.T, product(start, opening))
+        _, last_pivots, last_rows = _eliminated(joint, jnp.full(unknowns, damping))
+        convex &= jnp.all(jnp.stack(last_pivots) > 0)
+        first += product(opening[:, 1:], _gains(last_rows, 1))[:, 0]
+    return Sweep(convex, to_go, _gains(rows, size), first)
+
+
+def _eliminated(joint: Float[Array, "w w"], added: Array) -> tuple[Array, list[Array], list[Array]]:
+    """Minimise over the last variables, one for each of `added`. What is left, their pivots, and
+    each one's best value as a function of those before it."""
+    pivots, rows = [], []
+    for extra in added[::-1]:
+        pivot, row = joint[-1, -1] + extra, joint[-1, :-1]
+        joint = joint[:-1, :-1] - row[:, None] * row[None, :] / pivot
+        pivots.append(pivot)
+        rows.append(-row / pivot)
+    return joint, pivots, rows
+
+
+def _gains(rows: list[Array], size: int) -> Float[Array, "*cells eliminated size"]:
+    """The same values as functions of the `size` variables that were left."""
     gains: list[Array] = []
     for row in reversed(rows):
-        earlier = (row[:, size + i, None] * gain for i, gain in enumerate(gains))
-        gains.append(sum(earlier, row[:, :size]))
-
-    convex, first = jnp.all(pivots > 0), jnp.zeros(size).at[-1].set(1.0)
-    if free is not None:
-        pivot = start[-2, -2] + free
-        convex, first = convex & (pivot > 0), first.at[-2].set(-start[-2, -1] / pivot)
-    return Sweep(convex, to_go, jnp.stack(gains, axis=1), first)
+        earlier = (row[..., size + i, None] * gain for i, gain in enumerate(gains))
+        gains.append(sum(earlier, row[..., :size]))
+    return jnp.stack(gains, axis=-2)
 
 
 def forward(

@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from direct_methods import barrier
-from direct_methods.readout import read_out, resample
-from direct_methods.step_error import step_error
+from direct_methods.mesh_error import errors
+from direct_methods.readout import read_out
 from direct_methods.transcription import Transcription
 from ocp.core.accuracy import guessed_sizes
+from ocp.core.first_guess import first_guess
+from ocp.core.guesses import is_bare, resample
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
+from ocp.core.side_conditions import MAX_VIOLATION
 from ocp.core.solution import Found, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import STOPPED, Reason
@@ -22,7 +25,7 @@ from ocp.core.system import Guess
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.compilation import compiled
 
-# The first barrier from a solution of the same kind of problem, and from any other.
+# The first barrier from an accurate solution of the same kind of problem, and from any other.
 _WARM_BARRIER, _TEPID_BARRIER = 1e-5, 1e-2
 _ROUGH = 1e-2  # a step error past which a solution is only a hint
 # No other start follows a guess, and near the minimal time it has a long curved valley to follow.
@@ -35,21 +38,23 @@ class WarmStart(NamedTuple):
     guess: Guess
     given: Bool[Array, ""]
     same_cost: Bool[Array, ""]  # whether its costates mean anything here
-    close: Bool[Array, ""]  # and also whether its mesh caught the dynamics
+    barrier: Scalar
 
 
 def warm_start(
     problem: Problem, fractions: Float[Array, " nodes"], guess: Solution | None
 ) -> WarmStart:
     if guess is not None:
-        same = guess.problem.least_time == problem.least_time
+        same = guess.problem.least_time == problem.least_time and not is_bare(guess)
         close = same & (guess.evidence.get("step_error", 0.0) < _ROUGH)
-        flags = (namespace(close).asarray(flag) for flag in (True, same, close))
-        return WarmStart(resample(guess, problem, fractions), *flags)
+        first = namespace(close).where(close, _WARM_BARRIER, _TEPID_BARRIER)
+        return WarmStart(
+            resample(guess, problem, fractions), np.asarray(True), np.asarray(same), first
+        )
     nodal = np.zeros((len(fractions), len(problem.fixed)))
     controls = np.zeros((len(fractions) - 1, *np.shape(problem.lower)))
     blank = Guess(np.ones(()), nodal, controls, nodal, np.ones(()))
-    return WarmStart(blank, *[np.asarray(False)] * 3)
+    return WarmStart(blank, np.asarray(False), np.asarray(False), np.ones(()))
 
 
 @compiled
@@ -61,18 +66,25 @@ def run(
     tolerance: Scalar,
     max_iterations: Int[Array, ""],
 ) -> Found:
-    own = problem.system.guess(problem, fractions, start)
-    given = warm.given & (start == 0)
+    """From the system's guess number `start`. From a given one, start 1 has a stronger barrier."""
+    own = first_guess(problem, fractions, jnp.where(warm.given, 0, start))
+    given = warm.given
     guess = jax.tree.map(lambda a, b: jnp.where(given, a, b), warm.guess, own)
-    guess = guess._replace(costates=jnp.where(warm.same_cost, guess.costates, own.costates))
+    guess = guess._replace(
+        stakes=own.stakes, costates=jnp.where(warm.same_cost, guess.costates, own.costates)
+    )
     # Later starts also vary the barrier: a weak one stays near the guess, a strong one does not.
     # So a guess that lies on the bounds gets a weak one.
     on_bounds = jax.vmap(lambda u: (u == problem.lower) | (u == problem.upper))(own.controls).all()
     first = jnp.where(on_bounds, _TEPID_BARRIER, barrier.COLD_BARRIER) * 0.25 ** (start % 3)
-    first = jnp.where(given, jnp.where(warm.close, _WARM_BARRIER, _TEPID_BARRIER), first)
+    first = jnp.where(given, jnp.where(start == 0, warm.barrier, barrier.COLD_BARRIER), first)
     max_iterations *= jnp.where(given, _PATIENCE, 1)
     valid = problem.is_valid()
-    mesh = Transcription(problem, fractions, guessed_sizes(problem, guess, fractions, given))
+    mesh = Transcription(
+        problem,
+        fractions,
+        guessed_sizes(problem, guess, fractions, given & (warm.barrier == _WARM_BARRIER)),
+    )
     stakes = jnp.minimum(own.stakes / mesh.sizes.cost, 1.0)
     end, code = barrier.minimise(
         mesh, mesh.point(guess), stakes, first, tolerance, jnp.where(valid, max_iterations, 0)
@@ -83,10 +95,13 @@ def run(
         "residual": end.residual,
         "iterations": end.iterations,
         "miss": problem.miss(numbers.states[-1], mesh.scale),
-        "step_error": step_error(mesh, end.point),
         "barrier": end.barrier * stakes * mesh.sizes.cost,
+        **errors(mesh, end.point, numbers),
     }
-    coarse = (code == int(Reason.solved)) & ~(evidence["step_error"] <= MAX_MISS)
+    accurate = (evidence["step_error"] <= MAX_MISS) & (
+        evidence.get("violation", 0.0) <= MAX_VIOLATION
+    )
+    coarse = (code == int(Reason.solved)) & ~accurate
     code = jnp.where(coarse, int(Reason.inaccurate), code)
     return Found(numbers, kinds, jnp.where(valid, code, int(Reason.invalid)), evidence)
 

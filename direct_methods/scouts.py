@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from direct_methods.rollout import rollout
 from direct_methods.transcription import Transcription
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, has_exact_step
 from ocp.core.protocol import Protocol
 from ocp.core.scales import Scales
 from ocp.core.solution import LOWER, UPPER, Solution
@@ -25,6 +25,8 @@ from ocp.runtime.compilation import compiled
 
 _KINDS = np.array([UPPER, LOWER] * 8)  # Any of these arcs may vanish.
 _SCOUTS, _KEPT = 512, 5
+# An exact step takes a whole arc at once. Any other takes it in parts, and there are fewer scouts.
+_PARTS, _FEWER = 8, 4
 # The weight on the squared miss rises through these values, one an iteration.
 _STIFFNESS = np.geomspace(3, 3e3, 120)
 _ARRIVED = 5e-3
@@ -40,20 +42,25 @@ class _Descent(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    """A whole arc is one step, so the step must be exact."""
-    return problem.least_time and problem.system.exact_step and np.ndim(problem.lower) == 0
+    return (
+        problem.least_time
+        and problem.side_conditions.is_plain
+        and np.ndim(problem.lower) == 0
+        and not problem.side_conditions.stiff
+    )
 
 
 def scout(problem: Problem, scales: Scales) -> list[Solution]:
     """Rough bang-bang solutions, the shortest first."""
+    count = _SCOUTS if has_exact_step(problem) else _SCOUTS // _FEWER
     rng, arcs = np.random.default_rng(0), np.arange(len(_KINDS))
     # Each arc lasts up to five radians, and one takes up what is left of a plausible duration.
     reach = 1 / np.maximum(scales.rates[_KINDS + 1], 0.7 * scales.rates[1])
-    lengths = rng.uniform(0, 1, (_SCOUTS, len(arcs))) * rng.uniform(1, 5, (_SCOUTS, 1)) * reach
-    first, past = rng.integers(0, 2, _SCOUTS), rng.integers(3, len(arcs) + 1, _SCOUTS)
+    lengths = rng.uniform(0, 1, (count, len(arcs))) * rng.uniform(1, 5, (count, 1)) * reach
+    first, past = rng.integers(0, 2, count), rng.integers(3, len(arcs) + 1, count)
     lengths *= (arcs >= first[:, None]) & (arcs < past[:, None])
-    rest = scales.duration * 2 ** rng.uniform(-1, 1, _SCOUTS) - lengths.sum(axis=1)
-    lengths[np.arange(_SCOUTS), rng.integers(first, past)] += np.maximum(rest, 0)
+    rest = scales.duration * 2 ** rng.uniform(-1, 1, count) - lengths.sum(axis=1)
+    lengths[np.arange(count), rng.integers(first, past)] += np.maximum(rest, 0)
 
     ends = _descend(problem, lengths.T, reach)
     durations = np.where(np.abs(ends.gap).max(axis=0) < _ARRIVED, ends.lengths.sum(axis=0), np.inf)
@@ -80,7 +87,10 @@ def _descend(
     still = jnp.zeros((len(_KINDS), len(scale)))
 
     def gap_of(lengths: Float[Array, " arcs"]) -> tuple[State, State]:
-        final = rollout(problem, _controls(problem), lengths)[0][-1]
+        parts = 1 if has_exact_step(problem) else _PARTS
+        final = rollout(
+            problem, *(jnp.repeat(x, parts) for x in (_controls(problem), lengths / parts))
+        )[0][-1]
         return (jnp.where(jnp.array(problem.fixed), (final - problem.target) / scale, 0.0),) * 2
 
     def one(first: Float[Array, " arcs"]) -> _Descent:
@@ -124,7 +134,7 @@ def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: Stat
         kinds=np.repeat(_KINDS, _PIECES_PER_ARC),
         junctions=edges[1:-1],
         hamiltonian=np.zeros(()),
-        evidence={},
+        evidence={"residual": np.asarray(_ARRIVED)},
     )
 
 

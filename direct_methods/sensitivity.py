@@ -1,59 +1,84 @@
-"""The derivative of a direct solution: one more Newton system, with a new right-hand side."""
+"""The derivative of a direct solution: one more Newton system, with a new right-hand side.
+
+The system is the Lagrangian's Hessian, which is symmetric. So reverse mode solves the same one,
+once, however many numbers the problem has.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 
 from direct_methods import riccati
-from direct_methods.iterate import max_stiffness
+from direct_methods.expansion import change_of, expand, model_of
+from direct_methods.iterate import MAX_CELL_STIFFNESS, clearances, max_stiffness, springs_of
 from direct_methods.readout import read_in, read_out
-from direct_methods.transcription import Point, Slopes, Transcription
-from ocp.core.differentiation import along
+from direct_methods.transcription import Point, Rows, Transcription
+from ocp.core.method import Change
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
-from ocp.core.statement import Scalar, State
+from ocp.core.statement import Scalar
 
-# Each pass removes all but about 1 / stiffness of the error from regularising the target.
+# Each pass removes all but about 1 / stiffness of the error from making the rows springs.
 _PASSES = 3
+_INSIDE = 1e-15  # A level's distance from a bound is rounded to this on the way through a Solution.
+_FLAT = 1e-14  # the curvature that stands in for none, as of a parameter that nothing depends on
 
 
-def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
+def linearised(solution: Solution, change: Change) -> Numbers:
     mesh, point = read_in(solution)
-    levels = jnp.clip(point.levels, 1e-15, 1 - 1e-15)
-    mu = solution.evidence["barrier"] / mesh.sizes.cost
-    walls = mu * mesh.shares[:, None] * (levels**-2 + (1 - levels) ** -2)
-    stiffness = jax.lax.stop_gradient(max_stiffness(point))
-    fixed = jnp.array(solution.problem.fixed)
+    mu = jax.lax.stop_gradient(solution.evidence["barrier"] / mesh.sizes.cost)
+    held = jax.lax.stop_gradient(point)
+    rows = Rows(held.prices, held.end_prices)
+    springs = springs_of(mesh, rows, mu, MAX_CELL_STIFFNESS, max_stiffness(held))
+    slack = jnp.maximum(clearances(mesh, held.levels), _INSIDE)
+    walls = mu * mesh.shares[:, None] * jnp.sum(mesh.walls / slack**2, axis=0)
+    # The barrier holds each inequality at −mu / price.
+    gives = Rows(
+        *(jnp.where(s.equal, 0.0, s.mu / z**2) for s, z in zip(springs, rows, strict=True))
+    )
 
-    def moved(distance: Scalar, change: Point) -> tuple[Transcription, Point]:
-        there = Transcription(nearby(distance), mesh.fractions, mesh.sizes)
-        trial = jax.tree.map(lambda x, dx: x + distance * dx, point, change)
-        first = (there.problem.initial / mesh.scale)[None]
-        return there, trial._replace(states=jnp.concatenate([first, trial.states[1:]]))
+    def on(problem: Problem, point: Point) -> tuple[Transcription, Point]:
+        there = replace(mesh, problem=problem)
+        return there, point._replace(states=there.pinned(point.states))
 
-    def conditions(there: Transcription, trial: Point) -> tuple[Slopes, State]:
-        missed = stiffness * there.gap(trial.states[-1])
-        return there.expand(trial)[1], jnp.where(fixed, missed, -there.target_multiplier(trial))
+    def lagrangian(problem: Problem, point: Point) -> Scalar:
+        """Without the barrier, which depends on no problem."""
+        there, point = on(problem, point)
+        cost, defects, (cells, ends) = there.evaluate(point)
+        pairs = (point.multipliers, defects), (point.prices, cells), (point.end_prices, ends)
+        return cost + sum(jnp.sum(price * value) for price, value in pairs)
 
-    _, _, jacobians, hessians = mesh.expand(point)
-    curvature = jax.hessian(mesh.terminal_cost)(point.states[-1]) + stiffness * jnp.diag(fixed)
+    def conditions(problem: Problem, point: Point) -> Point:
+        return jax.grad(lagrangian, 1)(problem, point)
 
-    def improve(_: int, change: Point) -> Point:
-        slopes, final = along(lambda distance: conditions(*moved(distance, change)))
-        slopes = slopes._replace(by_levels=slopes.by_levels + walls * change.levels)
-        model = mesh.model(slopes, jacobians, hessians, final, curvature)
-        sweep = riccati.backward(model, walls, jnp.zeros(()) if mesh.free else None)
-        return jax.tree.map(jnp.add, change, mesh.change(model, sweep))
+    def hessian(step: Point) -> Point:
+        found = jax.jvp(lambda point: conditions(mesh.problem, point), (point,), (step,))[1]
+        return found._replace(
+            levels=found.levels + walls * step.levels,
+            prices=found.prices - gives.cells * step.prices,
+            end_prices=found.end_prices - gives.ends * step.end_prices,
+        )
 
-    change = jax.lax.fori_loop(0, _PASSES, improve, jax.tree.map(jnp.zeros_like, point))
+    fixed_mesh = jax.lax.stop_gradient(mesh)
+    about = expand(fixed_mesh, held)
+    rigidity = Rows(*(1 / (1 / s.stiffness + give) for s, give in zip(springs, gives, strict=True)))
 
-    def lagrangian(distance: Scalar) -> Scalar:
-        there, trial = moved(distance, jax.tree.map(jnp.zeros_like, point))
-        cost, defects = there.evaluate(trial)
-        priced = jnp.sum(mesh.target_multiplier(point) * there.gap(trial.states[-1]))
-        return cost + jnp.sum(point.multipliers * defects) + priced
+    def solve(hessian: Callable[[Point], Point], right: Point) -> Point:
+        def improve(_: int, step: Point) -> Point:
+            left = jax.tree.map(jnp.subtract, hessian(step), right)
+            force = Rows(rigidity.cells * left.prices, rigidity.ends * left.end_prices)
+            model = model_of(fixed_mesh, about, left, force, rigidity)
+            sweep = riccati.backward(model, walls + _FLAT * mesh.shares[:, None], _FLAT)
+            return jax.tree.map(
+                jnp.add, step, change_of(fixed_mesh, about, model, sweep, force, rigidity)[0]
+            )
 
-    numbers = along(lambda distance: read_out(*moved(distance, change))[0])
+        return jax.lax.fori_loop(0, _PASSES, improve, jax.tree.map(jnp.zeros_like, right))
+
+    pushed = change.of(lambda problem: jax.tree.map(jnp.negative, conditions(problem, point)))
+    step = jax.lax.custom_linear_solve(hessian, pushed, solve, symmetric=True)
+    numbers = change.of(lambda *moved: read_out(*on(*moved))[0], (point, step))
     # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.
-    return numbers._replace(cost=along(lagrangian) * mesh.sizes.cost)
+    return numbers._replace(cost=change.of(lambda p: lagrangian(p, point)) * mesh.sizes.cost)

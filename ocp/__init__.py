@@ -8,6 +8,7 @@ from ocp.certificate import Certificate, CertificateError, certify, verify_certi
 from ocp.checking.cross_check import cross_check
 from ocp.checking.gradient_check import check_gradients
 from ocp.checking.report import Report
+from ocp.core.definition import control_problem
 from ocp.core.integration import Trajectory, integrate
 from ocp.core.method import Solver
 from ocp.core.problem import Problem
@@ -16,7 +17,6 @@ from ocp.core.solution import Solution
 from ocp.core.solve import solve
 from ocp.core.status import Reason, Status
 from ocp.core.system import Guess, System
-from ocp.core.user_problem import control_problem
 from ocp.files.plot import plot
 from ocp.files.problem_file import read_problem
 from ocp.files.result_folder import save

@@ -7,7 +7,7 @@ _MOVED = {
     "cache": "runtime.cache",
     "comparison": "physics.baselines",
     "cross_check": "checking.cross_check",
-    "custom": "core.user_problem",
+    "custom": "core.definition",
     "errors": "runtime.errors",
     "gradient_check": "checking.gradient_check",
     "integration": "core.integration",

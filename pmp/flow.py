@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array, product
-from pmp.hamiltonian import Hamiltonian, Phase, Smoothing
+from pmp.hamiltonian import Hamiltonian, Law, Phase
+from pmp.smooth_law import Smoothing
 
 _EXPONENTIAL_TERMS = 11
 # The nodes at each quarter of a piece, and the weights that take values there to the quadratic
@@ -26,9 +27,7 @@ class Flow(NamedTuple):
     samples: Float[Array, "nodes 2*state"]  # at the nodes of a protocol's piece
 
 
-def flow(
-    hamiltonian: Hamiltonian, start: Phase, length: Scalar, law: Int[Array, ""] | Smoothing
-) -> Flow:
+def flow(hamiltonian: Hamiltonian, start: Phase, length: Scalar, law: Law | Smoothing) -> Flow:
     """Follow Hamilton's equations under one control law. `length` may be zero or negative."""
     import diffrax  # Slow to import, and a cached program does not need it.
 
@@ -47,7 +46,7 @@ def flow_jacobian(
     hamiltonian: Hamiltonian,
     samples: Float[Array, "nodes 2*state"],
     length: Scalar,
-    law: Int[Array, ""] | Smoothing,
+    law: Law | Smoothing,
 ) -> tuple[Float[Array, "2*state 2*state"], Phase]:
     """The derivatives of a segment's end by its start and by its length.
 

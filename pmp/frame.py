@@ -1,77 +1,66 @@
-"""What shooting must know of a problem beforehand: its sizes, and which targets are redundant."""
+"""What shooting must know of a problem beforehand, besides its arcs."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ocp.core.accuracy import sizes_of
 from ocp.core.problem import Problem
-from ocp.core.scales import scales_of
 from ocp.core.solution import Solution
-from ocp.core.statement import Scalar, Sizes, State
-from ocp.core.system import System
-from ocp.runtime.arrays import Array, inverse, product
+from ocp.core.statement import Sizes, State
+from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
+from pmp.conserved import dependent_direction
+from pmp.scope import Controls, controls_of, has_singular_arc
 
-# The steps of the probing path, and the radians of the fastest motion that it spans.
-_STEPS, _REACH = 128, 1.5
-_UNREACHED = 1e-14  # an eigenvalue of the balanced Gramian that only rounding has left
-_SHARPENINGS = 4
+_TOUCHING = 1e-6  # A boundary inequality this close to zero is active, whatever its multiplier.
 
 
-class Frame(NamedTuple):
-    """`dependent` projects on the scaled directions in which no control moves the final state."""
+class Frame(eqx.Module):
+    """`Ends` and `Hamiltonian` say what the fields mean."""
 
     sizes: Sizes
+    active: Bool[Array, " boundary"]
     dependent: Float[Array, "state state"]
+    curved: tuple[int, ...] = eqx.field(static=True)
+    singular: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def plain(cls, sizes: Sizes) -> "Frame":
-        return cls(sizes, np.zeros((len(sizes.state),) * 2))
+    def plain(cls, problem: Problem, sizes: Sizes, controls: Controls) -> "Frame":
+        """With no guess. A lone control always has its singular law, so one program serves."""
+        curved, first_order = controls
+        singular = (0,) if np.size(problem.lower) == 1 and not curved else first_order
+        side, count = problem.side_conditions, len(problem.fixed)
+        active = np.arange(sum(side.counts[1:])) < side.counts[1]
+        return cls(sizes, active, np.zeros((count, count)), curved, singular)
 
 
 def frame_of(problem: Problem, guess: Solution) -> Frame:
-    sizes = sizes_of(guess, problem)
-    return Frame(sizes, _dependent(problem, guess.states[-1], sizes.state, guess.duration))
+    frame, side = (
+        Frame.plain(problem, sizes_of(guess, problem), controls_of(problem)),
+        problem.side_conditions,
+    )
+    if np.size(problem.lower) > 1 and not is_traced(guess):
+        frame = replace(
+            frame, singular=tuple(x for x in frame.singular if has_singular_arc(guess, x))
+        )
+    first, final = guess.states[0], guess.states[-1]
+    if side.counts[2]:
+        touching = _touching(problem, first, final, side.prices_of(guess.multipliers), frame.sizes)
+        frame = replace(frame, active=frame.active | touching)
+    if any(problem.fixed) and not side.free_start:
+        frame = replace(
+            frame, dependent=dependent_direction(problem, final, frame.sizes.state, guess.duration)
+        )
+    return frame
 
 
 @compiled
-def _dependent(problem: Problem, final: State, scale: State, duration: Scalar) -> Array:
-    """The null space of the controllability Gramian, on a wandering path back from the end."""
-    problem, final, duration = jax.lax.stop_gradient((problem, final, duration))
-    fixed = np.array(problem.fixed)
-    length = jnp.minimum(duration, _REACH / scales_of(problem).rates.max()) / _STEPS
-    identity = jnp.eye(len(fixed))
-
-    def back(scaled: State, level: Scalar) -> tuple[State, State]:
-        control = problem.lower + level * (problem.upper - problem.lower)
-        return (System.step(problem.system, scaled * scale, control, -length)[0] / scale,) * 2
-
-    def onward(carry: tuple[State, Array], level: Scalar) -> tuple[tuple[State, Array], State]:
-        """`to_end` is the derivative of the final state by the present one."""
-        state, to_end = carry
-        (by_state, by_level), state = jax.jacfwd(back, (0, 1), has_aux=True)(state, level)
-        to_end = product(to_end, inverse(by_state))
-        return (state, to_end), jnp.sum(to_end * by_level[None, :], axis=1)
-
-    levels = np.repeat(np.random.default_rng(0).uniform(0, 1, _STEPS // 16), 16)
-    start = jnp.where(fixed, problem.target, final) / scale
-    moves = jax.lax.scan(onward, (start, identity), levels)[1]
-    if problem.duration is None:
-        drift = problem.system.dynamics(start * scale, (problem.lower + problem.upper) / 2)
-        moves = jnp.concatenate([moves, (length * drift / scale)[None]])
-    reach = jnp.sqrt(jnp.sum(moves**2, axis=0))
-    reach = jnp.where(reach > 0, reach, 1.0)
-    balanced = moves * (fixed / reach)[None, :]
-    gramian = jnp.sum(balanced[:, :, None] * balanced[:, None, :], axis=0) + np.diag(~fixed)
-    null = _UNREACHED * inverse(gramian + _UNREACHED * identity)
-    # Drive each eigenvalue to 0 or 1.
-    for _ in range(_SHARPENINGS):
-        squared = product(null, null)
-        null = product(squared, 3 * identity - 2 * null)
-    null = null / reach[:, None] / reach[None, :]
-    size = jnp.trace(null)
-    return jnp.where(jnp.trace(null * reach[:, None] * reach[None, :]) > 0.5, null / size, 0.0)
+def _touching(
+    problem: Problem, first: State, final: State, prices: Float[Array, " boundary"], sizes: Sizes
+) -> Bool[Array, " boundary"]:
+    slack = -problem.side_conditions.ends(first, final) / sizes.ends
+    return slack < jnp.maximum(_TOUCHING, prices * sizes.ends / sizes.cost)

@@ -1,48 +1,63 @@
-"""The maximum principle for one control, derived from the system by autodiff."""
+"""The maximum principle, derived from the system by autodiff."""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ocp.core.problem import Problem
-from ocp.core.solution import LOWER, UPPER
-from ocp.core.statement import Scalar, Sizes, State
-from ocp.runtime.arrays import Array
+from ocp.core.solution import LOWER, SINGULAR, UPPER
+from ocp.core.statement import Control, Scalar, Sizes, State
+from ocp.runtime.arrays import Array, inverse, product
+from ocp.runtime.roots import newton_root
+from pmp.smooth_law import Smoothing
 
 # The state and the costate side by side, both scaled so that the flow stays canonical.
 Phase = Float[Array, " 2*state"]
+Levels = Float[Array, " controls"]  # each control, with its range mapped to [0, 1]
 
 
-class Smoothing(NamedTuple):
-    """A logarithmic barrier on the control, with its minimum at the level `centre` of the box."""
+class Law(NamedTuple):
+    """Each control's arc, and a level near which to seek it between its bounds."""
 
-    barrier: Scalar
-    centre: Scalar
+    kinds: Int[Array, " controls"]
+    hints: Levels
+
+    @property
+    def levels(self) -> Levels:
+        return jnp.select([self.kinds == LOWER, self.kinds == UPPER], [0.0, 1.0], self.hints)
 
 
 class Hamiltonian(eqx.Module):
     """H = −L + p·f as a function of the scaled phase point, with the control law of each arc.
     States and costs are in units of `sizes`.
 
-    The singular law is σ'' = restoring² σ. On a singular arc, where σ = 0, that is the usual one.
-    Off it, errors in σ stay local, where under σ'' = 0 they would add up over the arc's length
-    squared and make a long arc hopelessly ill-conditioned.
+    Between its bounds, a `curved` control makes σ = ∂H/∂u vanish. One of the others, in which H is
+    affine, may be `singular`, and then obeys σ'' = restoring² σ. On a singular arc, where σ = 0,
+    that is the usual law. Off it, errors in σ stay local, where under σ'' = 0 they would add up
+    over the arc's length squared and make a long arc hopelessly ill-conditioned.
     """
 
     problem: Problem
     sizes: Sizes
     restoring: Scalar | float = 0.0
+    curved: tuple[int, ...] = eqx.field(default=(), static=True)
+    singular: tuple[int, ...] = eqx.field(default=(), static=True)
 
     @property
     def scale(self) -> State:
         return self.sizes.state
 
     @property
-    def bounds(self) -> tuple[Scalar, Scalar]:
-        return jnp.reshape(self.problem.lower, ()), jnp.reshape(self.problem.upper, ())
+    def walls(self) -> Bool[Array, "2 controls"]:
+        return self.problem.side_conditions.walls(np.size(self.problem.lower))
+
+    @property
+    def is_curved(self) -> Bool[Array, " controls"]:
+        return np.isin(range(np.size(self.problem.lower)), self.curved)
 
     def split(self, phase: Phase) -> tuple[State, State]:
         """The state and the costate in the problem's own units."""
@@ -52,63 +67,90 @@ class Hamiltonian(eqx.Module):
     def join(self, state: State, costate: State) -> Phase:
         return jnp.concatenate([state / self.scale, costate * self.scale / self.sizes.cost])
 
+    def control(self, levels: Levels) -> Control:
+        levels = levels.reshape(jnp.shape(self.problem.lower))
+        return (1 - levels) * self.problem.lower + levels * self.problem.upper
+
+    def __call__(self, phase: Phase, levels: Levels) -> Scalar:
+        return self.problem.hamiltonian(*self.split(phase), self.control(levels)) / self.sizes.cost
+
+    def running_cost(self, phase: Phase, levels: Levels) -> Scalar:
+        return (
+            self.problem.running_cost(self.split(phase)[0], self.control(levels)) / self.sizes.cost
+        )
+
     def terminal_cost(self, scaled: State) -> Scalar:
         return self.problem.terminal_cost(scaled * self.scale) / self.sizes.cost
 
-    def shaped(self, control: Scalar) -> Float[Array, "*control"]:
-        return jnp.reshape(control, jnp.shape(self.problem.lower))
-
-    def __call__(self, phase: Phase, control: Scalar) -> Scalar:
-        return self.problem.hamiltonian(*self.split(phase), self.shaped(control)) / self.sizes.cost
-
-    def running_cost(self, phase: Phase, control: Scalar) -> Scalar:
-        return (
-            self.problem.running_cost(self.split(phase)[0], self.shaped(control)) / self.sizes.cost
-        )
-
-    def field(self, phase: Phase, control: Scalar) -> Phase:
+    def field(self, phase: Phase, levels: Levels) -> Phase:
         """Hamilton's equations."""
-        by_state, by_costate = jnp.split(jax.grad(self.__call__)(phase, control), 2)
+        by_state, by_costate = jnp.split(jax.grad(self.__call__)(phase, levels), 2)
         return jnp.concatenate([by_costate, -by_state])
 
-    def switching(self, phase: Phase) -> Scalar:
-        """σ = ∂H/∂u, times the width of the box."""
-        lower, upper = self.bounds
-        return jax.jvp(lambda control: self(phase, control), (lower,), (upper - lower,))[1]
+    def slopes(self, phase: Phase, levels: Levels) -> Levels:
+        """∂H by each level."""
+        return jax.jacfwd(self.__call__, 1)(phase, levels)
 
-    def switching_rate(self, phase: Phase) -> Scalar:
-        """σ', which does not depend on the control."""
-        return jax.jvp(self.switching, (phase,), (self.field(phase, self.bounds[0]),))[1]
+    def bends(self, phase: Phase, levels: Levels) -> Levels:
+        """Minus the second derivative of H by each level."""
+        return -jnp.diagonal(jax.jacfwd(self.slopes, 1)(phase, levels))
 
-    def singular(self, phase: Phase) -> tuple[Scalar, Scalar]:
-        """The level in the box that the singular law gives, and the slope of σ'' in that level.
+    def completed(self, phase: Phase, levels: Levels, law: Law) -> Levels:
+        """`levels`, with each curved control that is between its bounds at the maximum of H."""
+        if not self.curved:
+            return levels
+        pick = np.eye(len(levels))[list(self.curved)]
 
-        The slope is positive where the Legendre–Clebsch condition holds.
-        """
-        lower, upper = self.bounds
-        gradient = jax.grad(self.switching_rate)(phase)
-        flow, change = jax.jvp(lambda u: self.field(phase, u), (lower,), (upper - lower,))
-        slope = jnp.sum(gradient * change)
-        wanted = self.restoring**2 * self.switching(phase) - jnp.sum(gradient * flow)
-        return wanted / jnp.where(slope == 0, 1.0, slope), slope
+        def placed(values: Array) -> Levels:
+            return jnp.where(self.is_curved, jnp.sum(pick * values[:, None], axis=0), levels)
 
-    def level(self, phase: Phase, law: Int[Array, ""] | Smoothing) -> Scalar:
-        """Where in the box the control lies, on an arc of this kind or under this smoothing."""
+        def conditions(values: Array) -> Array:
+            moved = placed(values)
+            rows = jnp.where(law.kinds == SINGULAR, self.slopes(phase, moved), levels - moved)
+            return rows[np.array(self.curved)]
+
+        return placed(newton_root(conditions, levels[np.array(self.curved)], jnp.ones(len(pick))))
+
+    def switching(self, phase: Phase, law: Law) -> Levels:
+        """σ for each control, times the width of its range."""
+        return self.slopes(phase, self.completed(phase, law.levels, law))
+
+    def switching_rate(self, phase: Phase, law: Law) -> Levels:
+        """σ', which does not depend on a singular control."""
+        flow = self.field(phase, self.completed(phase, law.levels, law))
+        return jax.jvp(lambda phase: self.switching(phase, law), (phase,), (flow,))[1]
+
+    def singular_levels(self, phase: Phase, law: Law) -> tuple[Levels, Levels]:
+        """The level that the singular law gives each control that may be singular, and the slope
+        of σ'' in that level, which is positive where the Legendre–Clebsch condition holds."""
+        levels, which = self.completed(phase, law.levels, law), np.array(self.singular, int)
+        if not self.singular:
+            return levels, 0 * levels
+        pick = np.eye(len(levels))[which]
+        gradients = jax.jacrev(lambda phase: self.switching_rate(phase, law)[which])(phase)
+        flow, linear = jax.linearize(lambda levels: self.field(phase, levels), levels)
+        matrix = product(gradients, jax.vmap(linear)(pick).T)
+        wanted = self.restoring**2 * self.switching(phase, law)[which] - jnp.sum(
+            gradients * flow[None], axis=1
+        )
+        slopes = jnp.diagonal(matrix)
+        # Only those on a singular arc move the others.
+        coupled = (law.kinds[which] == SINGULAR)[None] & ~np.eye(len(which), dtype=bool)
+        matrix = jnp.where(coupled, matrix, jnp.diag(jnp.where(slopes == 0, 1.0, slopes)))
+        change = jnp.sum(inverse(matrix) * wanted[None], axis=1)
+        return levels + jnp.sum(pick * change[:, None], axis=0), jnp.sum(
+            pick * slopes[:, None], axis=0
+        )
+
+    def levels(self, phase: Phase, law: Law | Smoothing) -> Levels:
+        """The controls, on arcs of these kinds or under this smoothing."""
         if isinstance(law, Smoothing):
-            return smoothed_level(self.switching(phase) / law.barrier, law.centre)
-        return jnp.select([law == LOWER, law == UPPER], [0.0, 1.0], self.singular(phase)[0])
+            bends = jnp.abs(self.bends(phase, law.centres)) if self.curved else 0.0
+            return law.levels(self.slopes(phase, law.centres), bends, self.walls)
+        if not self.singular:
+            return self.completed(phase, law.levels, law)
+        on_arc = (law.kinds == SINGULAR) | self.is_curved
+        return jnp.where(on_arc, self.singular_levels(phase, law)[0], law.levels)
 
-    def closed_loop(self, phase: Phase, law: Int[Array, ""] | Smoothing) -> Phase:
-        return self.field(phase, self.control(self.level(phase, law)))
-
-    def control(self, level: Scalar) -> Scalar:
-        lower, upper = self.bounds
-        return (1 - level) * lower + level * upper
-
-
-def smoothed_level(pull: Scalar, centre: Scalar) -> Scalar:
-    """The v in (0, 1) that maximises pull × v + centre × ln v + (1 − centre) × ln(1 − v)."""
-    root = jnp.sqrt((1 - pull) ** 2 + 4 * pull * centre)
-    below = 2 * centre / (1 - jnp.minimum(pull, 0) + root)
-    above = 1 - 2 * (1 - centre) / (1 + jnp.maximum(pull, 0) + root)
-    return jnp.where(pull < 0, below, above)
+    def closed_loop(self, phase: Phase, law: Law | Smoothing) -> Phase:
+        return self.field(phase, self.levels(phase, law))

@@ -41,12 +41,18 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
 
     One pass of the loop integrates once, so that the integrator is compiled once.
     """
-    segments, width = len(nodes) - 1, nodes.shape[1]
+    segments, width, phase = len(nodes) - 1, nodes.shape[1], conditions.width
 
     def norm(change: Nodes, nodes: Nodes) -> Scalar:
-        state, costate = jnp.split(jnp.abs(nodes[:, :-2]).max(axis=0), 2)
+        state, costate, carried = jnp.split(jnp.abs(nodes[:, :-2]).max(axis=0), [phase // 2, phase])
         size = jnp.hstack(
-            [jnp.maximum(state, 1.0), jnp.full_like(costate, costate.max() + 1e-12), 1.0, 1.0]
+            [
+                jnp.maximum(state, 1.0),
+                jnp.full_like(costate, costate.max() + 1e-12),
+                jnp.maximum(carried, 1.0),
+                1.0,
+                1.0,
+            ]
         )
         return jnp.sqrt(jnp.mean((change / size[None, :]) ** 2))
 
@@ -86,9 +92,9 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
         going = ~state.root.converged & (state.length > _SHORTEST_STEP)
         return going & (state.root.iterations < max_iterations)
 
-    no, zero, phases = jnp.zeros((), bool), jnp.zeros((), int), jnp.zeros((segments, width - 2))
-    flows = Flow(phases, phases, jnp.zeros((segments, SMOOTH_NODES, width - 2)))
-    blank = staircase.blank(segments, width)
+    no, zero, phases = jnp.zeros((), bool), jnp.zeros((), int), jnp.zeros((segments, phase))
+    flows = Flow(phases, phases, jnp.zeros((segments, SMOOTH_NODES, phase)))
+    blank = staircase.blank(segments, width, len(jax.eval_shape(conditions.first, nodes[0])))
     start = _State(
         Root(nodes, flows, no, zero), blank, jnp.zeros_like(nodes), jnp.ones(()), no, zero
     )

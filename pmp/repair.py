@@ -1,6 +1,7 @@
-"""Mending a sequence of arcs where the costates say that it is wrong."""
+"""Mending one control's sequence of arcs where the costates say that it is wrong."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -8,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
 from ocp.core.solution import LOWER, SINGULAR, UPPER
 from ocp.runtime.arrays import Array
-from pmp.extremal import LIMITS, Extremal
-from pmp.layout import Arcs
+from pmp.evidence import LIMITS
+from pmp.extremal import Extremal
+from pmp.reading import Arcs
 
 # An arc to put in: its kind, start and end.
 Patch = tuple[int, float, float]
@@ -22,8 +24,25 @@ def arcs_in(kinds: Int[Array, " segments"], edges: Float[Array, " segments+1"]) 
     return Arcs(kinds[firsts], np.append(edges[firsts], edges[-1]))
 
 
-def arcs_found(extremal: Extremal) -> Arcs:
-    return arcs_in(extremal.kinds, extremal.numbers.protocol.edges)
+class Track(NamedTuple):
+    """One control of an extremal."""
+
+    extremal: Extremal
+    control: int
+    curved: bool
+    walls: Bool[Array, "2"]
+
+    @property
+    def kinds(self) -> Int[Array, " segments"]:
+        return self.extremal.kinds[:, self.control]
+
+    @property
+    def edges(self) -> Float[Array, " segments+1"]:
+        return self.extremal.numbers.protocol.edges
+
+    @property
+    def arcs(self) -> Arcs:
+        return arcs_in(self.kinds, self.edges)
 
 
 def tidy(arcs: Arcs) -> Arcs:
@@ -45,11 +64,11 @@ def patched(arcs: Arcs, patches: list[Patch]) -> Arcs:
     return arcs
 
 
-def without(arcs: Arcs, index: int | np.integer) -> Arcs:
+def without(arcs: Arcs, index: int | np.integer, curved: bool) -> Arcs:
     """Remove one arc. A bang between an end and a singular arc must exist, so it changes side."""
     kinds, bounds = arcs.kinds.copy(), arcs.bounds.copy()
     last = len(kinds) - 1
-    if last and index in (0, last) and kinds[1 if index == 0 else -2] == SINGULAR:
+    if last and not curved and index in (0, last) and kinds[1 if index == 0 else -2] == SINGULAR:
         kinds[index] *= -1
         length = abs(bounds[index + 1] - bounds[index])
         bounds[1 if index == 0 else -2] = bounds[0] + length if index == 0 else bounds[-1] - length
@@ -65,18 +84,20 @@ def _closed_up(arcs: Arcs, index: int | np.integer) -> Arcs:
     return Arcs(arcs.kinds, bounds)
 
 
-def vanished(guessed: Arcs, extremal: Extremal) -> Arcs | None:
+def vanished(guessed: Arcs, track: Track) -> Arcs | None:
     """The arcs without those that Newton shrank to nothing, if there are any.
 
     An arc of no length meets its own conditions trivially, so it is a root, and a double one.
     """
-    found = arcs_found(extremal)
+    found = track.arcs
     lengths, kinds = np.diff(found.bounds), np.pad(found.kinds, 1, "edge")
     # Between two bangs the conditions have no such root, and a real arc may be very brief.
     beside_singular = (kinds[:-2] == SINGULAR) | (kinds[2:] == SINGULAR)
     gone = lengths < np.where(beside_singular, _VANISHED, _VANISHED**3) * np.diff(guessed.bounds)
     # The bang that a fixed end needs is guessed blindly, so only a root can show it to be needless.
-    gone[[0, -1]] = extremal.converged & (np.abs(lengths[[0, -1]]) < INSTANT * found.bounds[-1])
+    gone[[0, -1]] = track.extremal.converged & (
+        np.abs(lengths[[0, -1]]) < INSTANT * found.bounds[-1]
+    )
     if not gone.any() or gone.all() or not np.isfinite(found.bounds).all():
         return None
     for index in np.flatnonzero(gone):
@@ -84,15 +105,15 @@ def vanished(guessed: Arcs, extremal: Extremal) -> Arcs | None:
     return tidy(found)
 
 
-def repairs(extremal: Extremal) -> Iterator[Arcs]:
+def repairs(track: Track) -> Iterator[Arcs]:
     """Better sequences for a root that breaks the maximum principle, the likeliest first."""
-    arcs = arcs_found(extremal)
+    arcs = track.arcs
     lengths = np.diff(arcs.bounds)
     if (lengths <= 0).any():
         reversed_arcs = np.flatnonzero(lengths <= 0)
         pruned = arcs
         for index in reversed_arcs:
-            pruned = without(pruned, index)
+            pruned = without(pruned, index, track.curved)
         yield tidy(pruned)
         # A bang that wants a negative length next to a singular arc may want the other bound.
         for index in reversed_arcs[:3]:
@@ -101,36 +122,42 @@ def repairs(extremal: Extremal) -> Iterator[Arcs]:
                 yield patched(tidy(pruned), [(kind, start, end)])
         return
     for boldness in (1.0, 4.0, 0.2):
-        patches = sorted(_patches(extremal, boldness), reverse=True)
+        patches = sorted(_patches(track, boldness), reverse=True)
         if patches:
             yield patched(arcs, [patch for _, patch in patches])
         if len(patches) > 1:
             yield from (patched(arcs, [patch]) for _, patch in patches[:3])
 
 
-def simplifications(arcs: Arcs) -> Iterator[Arcs]:
+def simplifications(arcs: Arcs, curved: bool) -> Iterator[Arcs]:
     """Other readings of a guess on which Newton failed. Its shortest arcs are the least sure."""
     lengths = np.diff(arcs.bounds)
     for index in np.argsort(lengths)[:3] if len(lengths) > 1 else []:
-        yield tidy(without(arcs, index))
+        yield tidy(without(arcs, index, curved))
         if arcs.kinds[index] == SINGULAR:
             beside = arcs.kinds[index - 1 if index else 1]
             yield patched(arcs, [(-beside, *arcs.bounds[index : index + 2])])
 
 
-def _patches(extremal: Extremal, boldness: float) -> Iterator[tuple[float, Patch]]:
+def _patches(track: Track, boldness: float) -> Iterator[tuple[float, Patch]]:
     """One patch for each stretch that breaks a condition, with the size of the breach."""
-    samples, edges = extremal.samples, extremal.numbers.protocol.edges
+    samples, edges = track.extremal.samples, track.edges
     times = (edges[:-1, None] + np.diff(edges)[:, None] * piece_nodes(SMOOTH_NODES)).ravel()
-    kinds = np.repeat(extremal.kinds, SMOOTH_NODES)
-    singular, legendre = samples.singular.ravel(), samples.legendre.ravel()
-    switching = samples.switching.ravel()
+    kinds = np.repeat(track.kinds, SMOOTH_NODES)
+    singular, legendre, switching = (
+        x[..., track.control].ravel()
+        for x in (samples.singular, samples.legendre, samples.switching)
+    )
 
     # The singular control leaves the box: a bang takes over, for somewhat longer than that.
-    for bound, excess in ((LOWER, -singular), (UPPER, singular - 1)):
-        for worst, start, end, pinned in _stretches(times, excess, kinds == SINGULAR):
+    for bound, excess, wall in zip(
+        (LOWER, UPPER), (-singular, singular - 1), track.walls, strict=True
+    ):
+        for worst, start, end, pinned in _stretches(times, excess, wall & (kinds == SINGULAR)):
             if excess[worst] > LIMITS["singular_excess"]:
-                extra = boldness * (end - start) * (0.5 if any(pinned) else 0.37)
+                extra = (
+                    boldness * (end - start) * (0.5 if any(pinned) else 0.37) * (not track.curved)
+                )
                 patch = (bound, start - extra * (not pinned[0]), end + extra * (not pinned[1]))
                 yield excess[worst], patch
 

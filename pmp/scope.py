@@ -1,74 +1,127 @@
-"""Which problems shooting applies to."""
+"""Which problems shooting applies to, and how each control enters H."""
 
+from typing import NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.core.accuracy import sizes_of
 from ocp.core.problem import Problem
 from ocp.core.solution import SINGULAR, Solution
-from ocp.core.statement import Scalar, Sizes
-from ocp.runtime.arrays import Array
+from ocp.core.statement import Sizes
+from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
-from pmp.hamiltonian import Hamiltonian
+from pmp.hamiltonian import Hamiltonian, Law
+from pmp.reading import piece_kinds
 
 _PROBES = 4
 # Terms that cancel identically leave this much, relative to their size.
 _ROUNDING = 1e-10
 # Fewer cells in a row between the bounds than this are a smeared switch, not a singular arc.
 _SINGULAR_CELLS = 8
+# A limit is active if its multipliers add up to this share of the cost, away from the end cells.
+# The barrier alone gives a limit that is only approached less, and a root is checked against all.
+_ACTIVE, _END_CELLS = 3e-3, 3
 
 
-def structural_objection(problem: Problem) -> str | None:
-    """The reasons that need no numbers, so that they hold under a trace too."""
-    if np.size(problem.lower) != 1:
+class Controls(NamedTuple):
+    """Those in which H is curved, and those of the rest that appear in their own σ''."""
+
+    curved: tuple[int, ...]
+    first_order: tuple[int, ...]
+
+
+def controls_of(problem: Problem) -> Controls:
+    """Both are identities or not, so arbitrary numbers can stand in for any that are traced."""
+    rng = np.random.default_rng(0)
+
+    def stand_in(leaf: Array) -> Array:
+        if not is_traced(leaf):
+            return leaf
         return (
-            f"Shooting does not apply: it takes one control, and this has {np.size(problem.lower)}."
+            rng.uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
+            if eqx.is_inexact_array(leaf)
+            else np.ones(leaf.shape, leaf.dtype)
         )
-    if problem.system.singular_order != 1:
-        return (
-            "Shooting does not apply: this system's singular arcs are of a higher order than "
-            "the first, so the optimal control chatters on entering them."
-        )
-    return None
+
+    offsets = rng.uniform(-1, 1, (_PROBES, 2 * len(problem.fixed) + np.size(problem.lower)))
+    curved, first_order = _probe(
+        jax.tree.map(stand_in, problem) if is_traced(problem) else problem, offsets
+    )
+    return Controls(*(tuple(np.flatnonzero(x).tolist()) for x in (curved, first_order & ~curved)))
 
 
 def objection(problem: Problem, guess: Solution | None) -> str | None:
-    if reason := structural_objection(problem):
-        return reason
-    shape = (_PROBES, 2 * len(problem.fixed))
-    curved, first_order = _probe(problem, np.random.default_rng(0).uniform(-1, 1, shape))
-    if curved:
-        return "Shooting does not apply: the dynamics or the cost are not affine in the control."
-    if not first_order and guess is not None and _has_singular_arc(guess):
+    """Under a trace, only the reasons that need no numbers hold."""
+    why = _reason(problem, None if is_traced(problem, guess) else guess)
+    return why and f"Shooting does not apply: {why}."
+
+
+def _reason(problem: Problem, guess: Solution | None) -> str | None:
+    if problem.system.singular_order != 1:
         return (
-            "Shooting does not apply: the optimum has a singular arc of a higher order than the "
-            "first (the control is absent from σ''), and the control chatters on entering it."
+            "this system's singular arcs are of a higher order than the first, so the optimal "
+            "control chatters on entering them"
         )
+    if guess is not None and _has_active_limit(guess):
+        return "a state or path constraint is active"
+    controls, walls = controls_of(problem), problem.side_conditions.walls(np.size(problem.lower))
+    for control in set(range(walls.shape[1])) - set(controls.curved):
+        if not walls[:, control].any():
+            return "H is affine in a control that has no bounds, so the optimum may hold impulses"
+        if (
+            control not in controls.first_order
+            and guess is not None
+            and has_singular_arc(guess, control)
+        ):
+            return (
+                "the optimum has a singular arc of a higher order than the first (the control is "
+                "absent from σ''), and the control chatters on entering it"
+            )
     return None
 
 
-def _has_singular_arc(guess: Solution) -> bool:
-    changes = np.flatnonzero(np.diff(np.concatenate([[0], guess.kinds == SINGULAR, [0]])))
+def has_singular_arc(guess: Solution, control: int) -> bool:
+    between = piece_kinds(guess, control, curved=False)[0] == SINGULAR
+    changes = np.flatnonzero(np.diff(np.concatenate([[0], between, [0]])))
     return bool((np.diff(changes)[::2] >= _SINGULAR_CELLS).any())
+
+
+def _has_active_limit(guess: Solution) -> bool:
+    side = guess.problem.side_conditions
+    if not side.limit_count or not guess.multipliers:
+        return False
+    sizes = sizes_of(guess)
+    inner = {name: rows[_END_CELLS:-_END_CELLS] for name, rows in guess.multipliers.items()}
+    return bool(np.max(side.rows_of(inner).sum(axis=0) * sizes.limits) > _ACTIVE * sizes.cost)
 
 
 @compiled
 def _probe(
-    problem: Problem, offsets: Float[Array, "probes 2*state"]
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether H is curved in the control, and whether the control appears in σ''. Both are
-    identities or not, so a few points near the start tell."""
+    problem: Problem, offsets: Float[Array, "probes 2*state+controls"]
+) -> tuple[Bool[Array, " controls"], Bool[Array, " controls"]]:
+    """At a few points near the start."""
     stakes = problem.system.guess(problem, jnp.linspace(0, 1, 3), jnp.zeros((), int)).stakes
-    h = Hamiltonian(problem, Sizes(problem.system.state_scale(problem), stakes))
-    n = len(h.scale)
+    n, count = len(problem.fixed), np.size(problem.lower)
+    sizes = Sizes(problem.system.state_scale(problem), stakes)
+    h = Hamiltonian(problem, sizes, singular=tuple(range(count)))
 
-    def at(offset: Array) -> tuple[Scalar, Scalar]:
-        phase = offset.at[:n].set(problem.initial / h.scale + 1e-3 * offset[:n])
-        low, middle, high = (h(phase, h.control(level)) for level in (0.0, 0.3, 1.0))
+    def at(offset: Array) -> tuple[Array, Array]:
+        phase = jnp.concatenate([problem.initial / h.scale + 1e-3 * offset[:n], offset[n : 2 * n]])
+        levels = 0.5 + 0.4 * offset[2 * n :]
+        moved = jnp.where(
+            np.eye(count, dtype=bool)[None],
+            np.reshape([0.0, 0.3, 1.0], (3, 1, 1)),
+            levels[None, None],
+        )
+        low, middle, high = jax.vmap(jax.vmap(lambda levels: h(phase, levels)))(moved)
         curved = jnp.abs(0.7 * low + 0.3 * high - middle) > _ROUNDING * (abs(low) + abs(high))
-        level, slope = h.singular(phase)
+        # A kind that is neither a bang nor singular leaves each control at its level, on its own.
+        level, slope = h.singular_levels(phase, Law(np.full(count, 2), levels))
         return curved, jnp.abs(slope) > _ROUNDING * jnp.abs(level * slope)
 
     curved, first_order = jax.vmap(at)(offsets)
-    return curved.any(), first_order.any()
+    return curved.any(axis=0), first_order.any(axis=0)

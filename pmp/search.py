@@ -1,172 +1,155 @@
 """From a guess to an extremal: shoot, repair the arcs, refine the segments, and shoot again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from ocp.core.interpolation import canonical_path
 from ocp.core.problem import Problem
-from ocp.core.protocol import SMOOTH_NODES, piece_nodes
-from ocp.core.scales import Scales, scales_of, size_for
-from ocp.core.solution import Solution
+from ocp.core.scales import size_for
 from ocp.core.status import Reason
-from ocp.runtime.arrays import Array, namespace
-from pmp.extremal import LIMITS, Extremal, shoot
+from pmp.evidence import LIMITS
+from pmp.extremal import Extremal, shoot
 from pmp.frame import Frame
-from pmp.layout import Arcs, Path, lay_out
-from pmp.repair import INSTANT, arcs_found, arcs_in, repairs, simplifications, tidy, vanished
+from pmp.layout import Layout, Path, lay_out
+from pmp.paths import needing, path_found
+from pmp.reading import Arcs, Plan
+from pmp.repair import INSTANT, Track, arcs_in, repairs, simplifications, tidy, vanished
 
-# The radians of the fastest motion that a segment spans, before its error is known.
-_SEGMENT_PHASE = 0.6
 _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 # A failed Newton iteration with a residual under this has not left the guess far behind.
 _NEAR = 0.03
-_WILD = 0.1  # An error estimate above this says only that the segment is too long.
 _MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
 _MAX_GROWTH = 64  # of the number of segments, over that first needed
+_BLUR = 100  # A breach within this many times the integration error may be no more than that.
 _TOO_ROUGH = 300  # Past this many times its limit, the error leaves σ not worth repairing from.
-_SAMPLES_PER_PIECE = 12
-_ERROR_ORDER = 8
-
-
-def path_of(guess: Solution, scales: Scales) -> Path:
-    rates = namespace(guess.kinds, scales).asarray(scales.rates)[guess.kinds + 1]
-    return Path(guess.protocol.edges, guess.states, guess.costates, rates / _SEGMENT_PHASE)
-
-
-def dense_path_of(guess: Solution, scales: Scales) -> Path:
-    """With samples inside each piece. Where a squeezed state passes through its focus, the singular
-    law magnifies the error of a straight line between edges past what Newton can mend."""
-    edges, density = (path := path_of(guess, scales)).times, path.density
-    count = len(density) * _SAMPLES_PER_PIECE
-    times = np.interp(np.arange(count + 1) / _SAMPLES_PER_PIECE, np.arange(len(edges)), edges)
-    return Path(times, *canonical_path(guess, times)[:2], np.repeat(density, _SAMPLES_PER_PIECE))
 
 
 class _Attempt(NamedTuple):
-    arcs: Arcs
+    plan: Plan
     path: Path
     doubtful: bool = False  # the arcs were read from a guess, and no root has confirmed them
     at_least: int = 0  # segments
 
 
+class _Outcome(NamedTuple):
+    """An attempt as it was laid out, and what came of it."""
+
+    attempt: _Attempt
+    layout: Layout
+    extremal: Extremal
+    tracks: list[Track]
+    repeats: int
+
+    @property
+    def roughness(self) -> float:
+        """The integration error over its limit."""
+        error = np.nan_to_num(self.extremal.evidence["integration_error"], nan=np.inf)
+        return error / LIMITS["integration_error"]
+
+    def pruned(self) -> Plan | None:
+        guessed = (arcs_in(kinds, self.layout.times) for kinds in self.layout.laws.kinds.T)
+        shorter = list(map(vanished, guessed, self.tracks))
+        if all(arcs is None for arcs in shorter):
+            return None
+        return tuple(
+            arcs or tidy(track.arcs) for arcs, track in zip(shorter, self.tracks, strict=True)
+        )
+
+
 @np.errstate(all="ignore")  # A failed attempt may hold anything.
 def pursue(
-    problem: Problem, frame: Frame, arcs: Arcs, path: Path, segments: int | None
+    problem: Problem, frame: Frame, plan: Plan, path: Path, segments: int | None
 ) -> Extremal:
     """Search depth first through the repairs that the costates suggest."""
-    scales = scales_of(problem)
-    first_size = segments or size_for(np.nan_to_num(path.need[-1]) + len(arcs.kinds))
-    pending = [_Attempt(tidy(arcs), path, doubtful=True)]
-    tried: list[bytes] = []
+    first_size = segments or size_for(np.nan_to_num(path.need[-1]) + _count(plan))
+    pending = [_Attempt(tuple(map(tidy, plan)), path, doubtful=True)]
+    walls = problem.side_conditions.walls(len(plan)).T
+    tried: list[list[list[int]]] = []
     best, spent = None, 0
     while pending and len(tried) < _MAX_ATTEMPTS and spent < _MAX_SEGMENTS_SHOT:
         attempt = pending.pop()
-        count, name = len(attempt.arcs.kinds), attempt.arcs.kinds.astype(np.int8).tobytes()
+        count, name = _count(attempt.plan), [arcs.kinds.tolist() for arcs in attempt.plan]
         needed = max(attempt.path.need[-1] + count, attempt.at_least)
         size = segments or size_for(min(needed, _MAX_GROWTH * first_size))
-        if not np.isfinite(needed):
+        if not np.isfinite(needed) or not all(name):
             continue
-        if not 0 < count <= size or (repeats := tried.count(name)) >= _MAX_REPEATS:
+        if count > size or (repeats := tried.count(name)) >= _MAX_REPEATS:
             continue
         tried.append(name)
         spent += size
-        layout = lay_out(attempt.arcs, attempt.path, size)
-        attempt = attempt._replace(arcs=arcs_in(layout.kinds, layout.times))
+        layout = lay_out(attempt.plan, attempt.path, size)
         extremal = shoot(problem, layout, frame)
+        tracks = [Track(extremal, i, i in frame.curved, wall) for i, wall in enumerate(walls)]
+        outcome = _Outcome(attempt, layout, extremal, tracks, repeats)
         if best is None or (extremal.converged and best.code != Reason.solved):
             best = extremal
         if extremal.code in (Reason.solved, Reason.invalid):
-            if (pruned := vanished(attempt.arcs, extremal)) is None:
+            if (pruned := outcome.pruned()) is None:
                 return extremal
-            best, pending = extremal, [_Attempt(pruned, _path_found(extremal, scales))]
+            best, pending = extremal, [_Attempt(pruned, path_found(extremal, problem, path))]
+        elif extremal.converged:
+            pending += reversed(list(_after_root(outcome, path_found(extremal, problem, path))))
         else:
-            follow = _after_root if extremal.converged else _after_failure
-            pending += reversed(list(follow(attempt, extremal, scales, repeats)))
-    return best or shoot(problem, lay_out(arcs, path, first_size), frame)
+            pending += reversed(list(_after_failure(outcome, path)))
+    return best or shoot(problem, lay_out(plan, path, first_size), frame)
 
 
-def _after_failure(
-    attempt: _Attempt, failed: Extremal, scales: Scales, repeats: int
-) -> Iterator[_Attempt]:
+def _count(plan: Plan) -> int:
+    return 1 + sum(len(arcs.kinds) - 1 for arcs in plan)
+
+
+def _varied(plan: Plan, options: Iterable[Iterable[Arcs]]) -> Iterator[Plan]:
+    """Every control's first option together, then every control's second, and so on."""
+    for choices in zip_longest(*options):
+        yield tuple(new or old for new, old in zip(choices, plan, strict=True))
+
+
+def _after_failure(outcome: _Outcome, first: Path) -> Iterator[_Attempt]:
     """What to try where Newton found no root, the likeliest first."""
-    arcs, path, doubtful, _ = attempt
-    if (pruned := vanished(arcs, failed)) is not None:
+    (plan, path, doubtful, _), failed = outcome.attempt, outcome.extremal
+    if (pruned := outcome.pruned()) is not None:
         yield _Attempt(pruned, path)
     # The Jacobian is poor where the integration is, and an ill-conditioned problem minds.
-    if _roughness(failed) > 1 and repeats < 2 and (doubtful or failed.evidence["residual"] < _NEAR):
-        yield _Attempt(arcs, _needing(path, arcs, failed, scales), doubtful)
+    if (
+        outcome.roughness > 1
+        and outcome.repeats < 2
+        and (doubtful or failed.evidence["residual"] < _NEAR)
+    ):
+        yield _Attempt(plan, needing(path, outcome.layout.times, failed, first), doubtful)
     if doubtful:
-        yield from (_Attempt(other, path) for other in simplifications(arcs))
+        options = (
+            simplifications(arcs, x.curved) for arcs, x in zip(plan, outcome.tracks, strict=True)
+        )
+        yield from (_Attempt(other, path) for other in _varied(plan, options))
 
 
-def _after_root(
-    attempt: _Attempt, root: Extremal, scales: Scales, repeats: int
-) -> Iterator[_Attempt]:
+def _after_root(outcome: _Outcome, path: Path) -> Iterator[_Attempt]:
     """What to try where the root is inaccurate or not optimal, the likeliest first."""
-    path, ordered = _path_found(root, scales), root.evidence["shortest_arc"] > 0
-    finer = _Attempt(arcs_found(root), path, at_least=len(root.kinds) + 1 if repeats else 0)
-    if root.code == Reason.inaccurate or (ordered and _roughness(root) > _TOO_ROUGH):
-        yield finer
+    root, found = outcome.extremal, tuple(track.arcs for track in outcome.tracks)
+    ordered, shortest = (
+        all((np.diff(arcs.bounds) > 0).all() for arcs in found),
+        root.evidence["shortest_arc"],
+    )
+    again = _Attempt(
+        found, path, at_least=len(root.kinds) + 1 if outcome.repeats and shortest > 0 else 0
+    )
+    # Two controls may only have switched in the other order.
+    if root.code == Reason.inaccurate or (
+        ordered and (outcome.roughness > _TOO_ROUGH or shortest <= 0)
+    ):
+        yield again
         return
-    brief = root.evidence["shortest_arc"] > -INSTANT
-    if brief and (pruned := vanished(attempt.arcs, root)) is not None:
+    breach = max(root.evidence["wrong_sign"], root.evidence["singular_excess"])
+    if (
+        blurred := ordered
+        and outcome.roughness > 1
+        and breach < _BLUR * root.evidence["integration_error"]
+    ):
+        yield again
+    if shortest > -INSTANT and (pruned := outcome.pruned()) is not None:
         yield _Attempt(pruned, path)
-    yield from (_Attempt(other, path) for other in repairs(root))
-    if ordered and _roughness(root) > 1:
-        yield finer
-
-
-def _roughness(extremal: Extremal) -> float:
-    """The integration error over its limit."""
-    error = np.nan_to_num(extremal.evidence["integration_error"], nan=np.inf)
-    return error / LIMITS["integration_error"]
-
-
-def _needing(path: Path, arcs: Arcs, failed: Extremal, scales: Scales) -> Path:
-    """`path`, with more segments where those of a failed attempt had large errors."""
-    size = len(failed.kinds)
-    lengths = np.diff(edges := lay_out(arcs, path, size).times)
-    errors = np.minimum(np.nan_to_num(failed.samples.errors, nan=1.0), _WILD)
-    need = np.append(
-        0, np.cumsum(_density(errors, lengths, scales.rates[failed.kinds + 1]) * lengths)
-    )
-    need = np.interp(
-        path.times / path.times[-1], edges / edges[-1], need * max(1.0, size / need[-1])
-    )
-    return path._replace(density=np.diff(need) / np.maximum(np.diff(path.times), 1e-300))
-
-
-def _path_found(extremal: Extremal, scales: Scales) -> Path:
-    """The extremal as a dense guess, needing segments where its error was large."""
-    edges, samples = extremal.numbers.protocol.edges, extremal.samples
-    lengths = np.diff(edges)
-    times = edges[:-1, None] + lengths[:, None] * piece_nodes(SMOOTH_NODES)[:-1]
-    states, costates = (
-        np.vstack([*x[:, :-1], x[-1, -1]]) for x in (samples.states, samples.costates)
-    )
-    density = np.repeat(
-        _density(samples.errors, lengths, scales.rates[extremal.kinds + 1]), SMOOTH_NODES - 1
-    )
-    return Path(
-        np.maximum.accumulate(np.append(times, edges[-1])),
-        states,
-        costates,
-        density,
-    )
-
-
-def _density(
-    errors: Float[Array, " segments"],
-    lengths: Float[Array, " segments"],
-    rates: Float[Array, " segments"],
-) -> Float[Array, " segments"]:
-    """Segments per unit of time that make the errors equal, and their sum a third of the limit."""
-    roots = np.maximum(errors, 1e-16) ** (1 / _ERROR_ORDER)
-    factor = (3 * roots.sum() / LIMITS["integration_error"]) ** (1 / (_ERROR_ORDER - 1))
-    return np.maximum(
-        np.where(errors > 1e-14, factor * roots / (np.abs(lengths) + 1e-300), 0.0),
-        rates / _SEGMENT_PHASE / 2,
-    )
+    yield from (_Attempt(other, path) for other in _varied(found, map(repairs, outcome.tracks)))
+    if ordered and outcome.roughness > 1 and not blurred:
+        yield again

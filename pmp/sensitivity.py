@@ -1,77 +1,75 @@
-"""The derivative of an extremal."""
+"""The derivative of an extremal, as a linear map that reverse mode can transpose."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ocp.core.differentiation import along
+from ocp.core.method import Change
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_weights
-from ocp.core.solution import Numbers, Solution
+from ocp.core.solution import Numbers
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
-from pmp.extremal import read_out
+from pmp.evidence import read_out
+from pmp.extremal import Shot
 from pmp.flow import Flow
-from pmp.frame import frame_of
-from pmp.hamiltonian import Hamiltonian, Phase
-from pmp.layout import conditions_of, layout_of
+from pmp.hamiltonian import Law, Phase
+from pmp.layout import conditions_of
 
 # Each pass of iterative refinement gains the digits that the approximate Jacobian has.
-_PASSES = 4
+_PASSES = 3
 
 
-def tangent(solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
+def linearised(shot: Shot, change: Change) -> Numbers:
     """The implicit function theorem on the shooting conditions."""
-    conditions, nodes = conditions_of(
-        solution.problem, layout_of(solution), frame_of(solution.problem, solution)
-    )
+    conditions, nodes = conditions_of(shot.problem, shot.layout, jax.lax.stop_gradient(shot.frame))
 
-    def moved(distance: Scalar) -> Conditions:
-        return replace(
-            conditions, hamiltonian=replace(conditions.hamiltonian, problem=nearby(distance))
-        )
+    def on(problem: Problem) -> Conditions:
+        return replace(conditions, hamiltonian=replace(conditions.hamiltonian, problem=problem))
 
-    def evaluate(distance: Scalar, change: Nodes) -> tuple[staircase.Rows, Numbers]:
-        there, trial = moved(distance), nodes + distance * change
-        flows = there.flows(trial)
-        return there.residual(trial, flows), read_out(there, trial, flows)[0]
+    def evaluate(problem: Problem, nodes: Nodes) -> tuple[staircase.Rows, Numbers]:
+        there = on(problem)
+        flows = there.flows(nodes)
+        return there.residual(nodes, flows), read_out(there, nodes, flows)
 
     def improve(carry: tuple[Nodes, Numbers], _: None) -> tuple[tuple[Nodes, Numbers], None]:
-        rows, numbers = along(lambda distance: evaluate(distance, carry[0]))
+        rows, numbers = change.of(evaluate, (nodes, carry[0]))
         return (carry[0] - staircase.solve(factors, rows), numbers), None
 
     flows = conditions.flows(nodes)
-    factors = staircase.factor(conditions.jacobian(nodes, flows))
-    start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(solution)))
-    numbers = jax.lax.scan(improve, start, length=_PASSES)[0][1]
+    factors = staircase.factor(conditions.jacobian(*jax.lax.stop_gradient((nodes, flows))))
+    start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(shot)))
+    numbers = jax.lax.scan(improve, start, length=_PASSES + 1)[0][1]
     # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.
-    return numbers._replace(
-        cost=along(lambda d: _lagrangian(solution, conditions, nodes, flows, moved(d).hamiltonian))
-    )
+    cost = change.of(lambda problem: _lagrangian(shot, conditions, nodes, flows, on(problem)))
+    return numbers._replace(cost=cost)
 
 
 def _lagrangian(
-    solution: Solution, conditions: Conditions, nodes: Nodes, flows: Flow, moved: Hamiltonian
+    shot: Shot, conditions: Conditions, nodes: Nodes, flows: Flow, moved: Conditions
 ) -> Scalar:
     """The terms of the Lagrangian that depend on the problem, with the extremal held in place."""
-    h, problem = conditions.hamiltonian, moved.problem
+    h, problem = conditions.hamiltonian, moved.hamiltonian.problem
 
-    def energy(phase: Phase, kind: Array) -> Scalar:
-        return moved(phase, moved.control(h.level(phase, kind)))
+    def energy(phase: Phase, law: Law) -> Scalar:
+        return moved.hamiltonian(phase, h.levels(phase, law))
 
-    energies = jax.vmap(jax.vmap(energy, (0, None)))(flows.samples, conditions.kinds)
+    def ending(problem: Problem, first: jax.Array, final: jax.Array) -> Scalar:
+        rows = problem.side_conditions.ends(first, final)
+        return problem.terminal_cost(final) + jnp.sum(shot.layout.prices * rows)
+
+    energies = jax.vmap(jax.vmap(energy, (0, None)))(flows.samples, conditions.arcs)
     action = (
         jnp.sum(conditions.lengths(nodes) * (energies @ piece_weights(SMOOTH_NODES))) * h.sizes.cost
     )
-    final = solution.states[-1]
-    price = solution.costates[-1] + jax.grad(h.problem.terminal_cost)(final)
+    is_free = np.isin(range(len(h.scale)), problem.side_conditions.free_start)
+    first, final = jnp.where(is_free, shot.states[0], problem.initial), shot.states[-1]
+    price = shot.costates[-1] + jax.grad(ending, 2)(h.problem, shot.states[0], final)
     ends = (
-        jnp.where(jnp.array(problem.fixed), price * problem.target, 0.0)
-        - solution.costates[0] * problem.initial
+        jnp.where(np.array(problem.fixed), price * problem.target, 0.0) - shot.costates[0] * first
     )
-    waiting = 0.0 if problem.duration is None else solution.hamiltonian * problem.duration
-    return problem.terminal_cost(final) + ends.sum() - action - waiting
+    waiting = 0.0 if problem.duration is None else shot.hamiltonian * problem.duration
+    return ending(problem, first, final) + ends.sum() - action - waiting

@@ -1,26 +1,31 @@
 """Indirect multiple shooting on Pontryagin's states and costates."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ocp.core.method import Solver, check_count
+from ocp.core.accuracy import sizes_of
+from ocp.core.guesses import as_guess, is_bare
+from ocp.core.method import Change, Solver, check_count
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import SIZES, scales_of, size_for
 from ocp.core.snapshot import snapshot
-from ocp.core.solution import Numbers, Solution, is_continuous
-from ocp.core.statement import Scalar
+from ocp.core.solution import Numbers, Solution
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
 from pmp import sensitivity
-from pmp.extremal import Extremal, shoot
-from pmp.frame import Frame, frame_of
-from pmp.layout import arcs_of, lay_out, layout_of
-from pmp.scope import objection, structural_objection
-from pmp.search import dense_path_of, path_of, pursue
+from pmp.extremal import Shot, shoot
+from pmp.frame import frame_of
+from pmp.layout import lay_out
+from pmp.paths import dense_path_of, path_of
+from pmp.reading import plan_of
+from pmp.scope import controls_of, objection
+from pmp.search import pursue
 from pmp.smoothing import USABLE, sketch
 
 _TRACED_SEGMENTS = 128
@@ -29,7 +34,8 @@ _SKETCH_DENSITY = 3
 
 
 class Shooting(Solver):
-    """Multiple shooting for one control, on any sequence of bang and singular arcs.
+    """Multiple shooting on any sequence of arcs: bangs, singular arcs of the first order, and arcs
+    on which H is strictly concave in a control. No state or path constraint may be active.
 
     The arcs are read from the guess and repaired where the costates object. With no guess the
     solver starts alone, from a smoothed control law. Under `jit` or `vmap` nothing is repaired:
@@ -46,25 +52,30 @@ class Shooting(Solver):
 
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:
         problem = snapshot(problem)
+        guess = as_guess(guess, problem)
         traced = is_traced(problem, guess)
-        if traced and (reason := structural_objection(problem)):
+        if traced and (reason := objection(problem, guess)):
             raise InputError(reason)
-        if guess is not None:
+        if guess is not None and not is_bare(guess):
             return [self._from_guess(problem, guess)]
         if traced:
-            fractions = np.linspace(0, 1, (self.segments or _TRACED_SEGMENTS) + 1)
-            rough = sketch(problem, fractions, np.asarray(0)).solution(problem)
-            return [self._from_guess(problem, rough)]
+            return [
+                self._from_guess(
+                    problem, sketch(problem, self.segments or _TRACED_SEGMENTS, 0, guess)
+                )
+            ]
         segments = size_for(max(_TRACED_SEGMENTS, _SKETCH_DENSITY * scales_of(problem).phase))
+        if guess is not None:
+            return [self._alone(problem, segments, 0, guess)]
         found = many_starts(partial(self._alone, problem, segments), [], problem)
         if not found[0].status.solved:  # More segments allow a weaker barrier.
             found = ranked([*found, self._alone(problem, size_for(segments + 1), 0)])
         return found
 
-    def _alone(self, problem: Problem, segments: int, start: int) -> Solution:
-        guess = sketch(problem, np.linspace(0, 1, segments + 1), np.asarray(start)).solution(
-            problem
-        )
+    def _alone(
+        self, problem: Problem, segments: int, start: int, bare: Solution | None = None
+    ) -> Solution:
+        guess = sketch(problem, segments, start, bare)
         if not guess.evidence["residual"] < USABLE:
             return guess
         if reason := objection(problem, guess):
@@ -72,37 +83,55 @@ class Shooting(Solver):
         return self._from_guess(problem, guess)
 
     def objection(self, problem: Problem, guess: Solution | None) -> str | None:
-        return objection(problem, guess)
+        problem, guess = snapshot(problem), None if guess is None or is_bare(guess) else guess
+        return objection(problem, as_guess(guess, problem))
 
-    def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
-        return sensitivity.tangent(solution, nearby)
+    def is_decisive(self, problem: Problem) -> bool:
+        """With one affine control in a box, the repairs reach every sequence of arcs."""
+        simple = problem.side_conditions.is_plain and np.size(problem.lower) == 1
+        return simple and not controls_of(snapshot(problem)).curved
+
+    def linearised(self, solution: Solution, change: Change) -> Numbers:
+        if not isinstance(solution, Shot):  # A sketch that led nowhere.
+            return jax.tree.map(lambda x: jnp.full_like(x, np.nan), Numbers.of(solution))
+        return sensitivity.linearised(solution, change)
 
     def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
-        frame = frame_of(problem, guess)
-        found = self._shot(problem, guess, frame)
-        if not is_traced(found) and found.code != 0 and frame.dependent.any():
-            # A direction that is only very hard to steer can pass for a conserved one.
-            found = min(
-                found,
-                self._shot(problem, guess, Frame.plain(frame.sizes)),
-                key=lambda x: x.code != 0,
-            )
-        return found.solution(problem)
-
-    def _shot(self, problem: Problem, guess: Solution, frame: Frame) -> Extremal:
         traced = is_traced(problem, guess)
-        own = is_continuous(guess) and guess.problem.least_time == problem.least_time
-        if own and self.segments in (None, len(guess.kinds)):
-            found = shoot(problem, layout_of(guess), frame)
+        if isinstance(guess, Shot) and self._continues(problem, guess):
+            frame = replace(guess.frame, sizes=sizes_of(guess, problem))
+            found = shoot(problem, guess.layout, frame)
             if traced or found.code == 0:
-                return found
-        scales, arcs = scales_of(guess.problem), arcs_of(guess)
-        if not traced:
-            return pursue(problem, frame, arcs, dense_path_of(guess, scales), self.segments)
-        path = path_of(guess, scales)
-        needed = (
-            _TRACED_SEGMENTS
-            if is_traced(arcs, path)
-            else size_for(1.5 * path.need[-1] + len(arcs.kinds))
+                return found.solution(problem, frame)
+        frame = frame_of(problem, guess)
+        plan = plan_of(guess, frame.curved)
+        if traced:
+            path = path_of(guess, frame)
+            count = sum(len(arcs.kinds) for arcs in plan)
+            needed = (
+                _TRACED_SEGMENTS if is_traced(plan, path) else size_for(1.5 * path.need[-1] + count)
+            )
+            return shoot(problem, lay_out(plan, path, self.segments or needed), frame).solution(
+                problem, frame
+            )
+        path = dense_path_of(guess, frame)
+        found = pursue(problem, frame, plan, path, self.segments)
+        if found.code != 0 and frame.dependent.any():
+            # A direction that is only very hard to steer can pass for a conserved one.
+            frame = replace(frame, dependent=0 * frame.dependent)
+            found = pursue(problem, frame, plan, path, self.segments)
+        return found.solution(problem, frame)
+
+    def _continues(self, problem: Problem, guess: Shot) -> bool:
+        """Whether the guess's own segments can serve for this problem."""
+        pieces, sides = len(guess.kinds), (problem.side_conditions, guess.problem.side_conditions)
+        alike = (
+            guess.problem.least_time == problem.least_time
+            and len({(s.counts, s.free_start, s.open_below, s.open_above) for s in sides}) == 1
         )
-        return shoot(problem, lay_out(arcs, path, self.segments or needed), frame)
+        return (
+            alike
+            and self.segments in (None, pieces)
+            and len(guess.laws.kinds) == pieces
+            and guess.frame.curved == controls_of(problem).curved
+        )

@@ -39,9 +39,9 @@ class Factors(NamedTuple):
     closing: Float[Array, "width width"]
 
 
-def blank(segments: int, width: int) -> Factors:
-    """Zeros of the right shapes, with half of the boundary conditions at each end."""
-    rows = width + width // 2
+def blank(segments: int, width: int, first: int) -> Factors:
+    """Zeros of the right shapes, for `first` conditions at the start."""
+    rows = width + first
     return Factors(
         *map(jnp.zeros, [(segments, rows, rows), (segments, width, width), (width, width)])
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmark import growth, latency, throughput
+from experiments.benchmark import adjoint, growth, latency, throughput
 from experiments.benchmark.timing import Numbers
 
 _CASES = Path(__file__).parents[1] / "examples" / "paper_cases.csv"
@@ -33,6 +33,7 @@ def main() -> None:
         "start-up": growth.start_up,
         "growth": growth.mesh_size,
         "gradients": growth.gradients,
+        "adjoint": adjoint.main,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

@@ -8,13 +8,14 @@ from ocp.checking.verdict import judge, unchecked
 from ocp.core.accuracy import cost_floor
 from ocp.core.explanation import explain
 from ocp.core.fastest import through_fastest
+from ocp.core.guesses import AnyGuess, as_guess
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import check_limits
-from ocp.core.snapshot import snapshot
+from ocp.core.snapshot import left
 from ocp.core.solution import Solution, share_on_bounds
-from ocp.core.solve import as_guess, check_arguments, idle_solution, reviewed
+from ocp.core.solve import check_arguments, idle_solution, prepared, reviewed
 from ocp.core.status import Reason, Status
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError, SolveError
@@ -35,7 +36,7 @@ def cross_check(
     indirect: Solver,
     *,
     independent: bool = False,
-    guess: Solution | None = None,
+    guess: AnyGuess | None = None,
     throw: bool = True,
     progress: Callable[[str], None] | None = None,
 ) -> Report:
@@ -47,21 +48,20 @@ def cross_check(
         throw: raise `SolveError` unless the status is `solved`.
         progress: called with the name of each stage as it begins.
     """
-    check_arguments(problem, guess, direct, indirect)
+    check_arguments(problem, direct, indirect)
     if is_traced(problem, guess):
         raise InputError(
             "cross_check cannot run under jit, vmap or grad. Run it outside, and pass its "
             "solution to ocp.solve as `guess`."
         )
-    taken = snapshot(problem)
+    taken = prepared(problem)
     check_limits(taken)
     check = _Check(direct, indirect, independent, progress or (lambda stage: None))
-    report = check.run(taken, as_guess(guess))
+    report = check.run(taken, as_guess(guess, taken))
     if (solution := reviewed(report.solution)).status.reason is not report.status.reason:
         report = replace(report, solution=solution, message=explain(solution))
-    for name in ("solution", "direct", "indirect"):
-        if (found := getattr(report, name)) is not None and found.problem is not problem:
-            report = replace(report, **{name: replace(found, problem=problem)})
+    ours, theirs = (x and left(x, problem) for x in (report.direct, report.indirect))
+    report = replace(report, solution=left(report.solution, problem), direct=ours, indirect=theirs)
     if throw and not report.status.solved:
         raise SolveError(report.message, report.solution)
     return report

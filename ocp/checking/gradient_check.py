@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
+from ocp.core.snapshot import snapshot
 from ocp.runtime.arrays import Array, as_float
 from ocp.runtime.errors import InputError, SolveError
 from ocp.runtime.recording import Recorded
@@ -74,7 +75,8 @@ def check_gradients(
     length and the system's parameters.
     """
     if isinstance(function, Problem):
-        function, point = _one_step(function)
+        general = function.side_conditions.needs_snapshot
+        function, point = _one_step(snapshot(function) if general else function)
     point = jax.tree.map(
         lambda x: as_float(x) if isinstance(x, int | float) or eqx.is_array(x) else x, point
     )

@@ -35,8 +35,8 @@ class Report(eqx.Module):
         mode: `seeded` if shooting started from the direct answer, `independent` if it started
             alone, `refinement` if shooting does not apply and a finer mesh stood in for it, and
             `none` if there was nothing to compare.
-        comparisons: by name: `cost`, `protocol`, `arcs`, `costates`, `replay_miss` and
-            `replay_cost`, as far as they apply.
+        comparisons: by name: `cost`, `protocol`, `arcs`, `costates`, `replay_miss`,
+            `replay_cost` and `replay_constraints`, as far as they apply.
         extremals: other local optima, best first.
         minimal_time: the least duration, where it had to be found.
         message: the ending in words.

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
-from ocp.checking.agreement import compare, compare_meshes, replay
+from ocp.checking.agreement import compare, compare_meshes
+from ocp.checking.replay import replay
 from ocp.checking.report import Comparison, Report
 from ocp.core.accuracy import cost_floor
 from ocp.core.method import Solver
+from ocp.core.problem import has_exact_step
 from ocp.core.solution import Solution
 from ocp.core.status import Reason, Status
 
@@ -13,17 +15,16 @@ from ocp.core.status import Reason, Status
 def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
     """`alone` is what `indirect` found from its own start. Without it, `fine` is the seed."""
     if objection := indirect.objection(fine.problem, fine):
-        comparisons = compare_meshes(coarse, fine) if fine is not coarse else {}
-        comparisons |= replay(fine)
-        passed = "cost" in comparisons and all(c.passed for c in comparisons.values())
-        verdict = "agree" if passed else "do not confirm the direct answer"
-        message = f"{objection} In its place, a finer mesh and a replay {verdict}."
-        reason = Reason.solved if passed else Reason.inaccurate
-        return _report(fine, reason, fine, None, "refinement", comparisons, message)
+        return _by_mesh(coarse, fine, objection)
 
     exact = alone or indirect.search(fine.problem, fine)[0]
-    mode = "seeded" if alone is None else "independent"
+    mode, decisive = (
+        "seeded" if alone is None else "independent",
+        indirect.is_decisive(fine.problem),
+    )
     if not exact.status.solved:
+        if not decisive:
+            return _by_mesh(coarse, fine, "Shooting found no extremal of this problem.")
         comparisons = replay(fine)
         sound = all(c.passed for c in comparisons.values())
         reason = Reason.direct_only if sound else Reason.inaccurate
@@ -31,7 +32,7 @@ def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | 
 
     comparisons = compare(coarse, fine, exact)
     # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
-    if fine.problem.system.exact_step and exact.cost > fine.cost:
+    if has_exact_step(fine.problem) and exact.cost > fine.cost:
         comparisons["cost"] = comparisons["cost"]._replace(tolerance=cost_floor(exact))
     best = fine if exact.cost - fine.cost > comparisons["cost"].tolerance else exact
     comparisons |= replay(best)
@@ -39,8 +40,22 @@ def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | 
     if not failed:
         message = "The solvers agree within the mesh error, and the replay reaches the target."
         return _report(best, Reason.solved, fine, exact, mode, comparisons, message)
+    if not decisive and comparisons["cost"].passed:
+        return _by_mesh(
+            coarse, fine, f"Shooting has the same cost, but differs on: {', '.join(failed)}."
+        )
     message = f"These checks failed: {', '.join(failed)}. The protocol of lower cost is kept."
     return _report(best, Reason.disagreement, fine, exact, mode, comparisons, message)
+
+
+def _by_mesh(coarse: Solution, fine: Solution, why: str) -> Report:
+    comparisons = compare_meshes(coarse, fine) if fine is not coarse else {}
+    comparisons |= replay(fine)
+    passed = "cost" in comparisons and all(c.passed for c in comparisons.values())
+    verdict = "agree" if passed else "do not confirm the direct answer"
+    message = f"{why} In its place, a finer mesh and a replay {verdict}."
+    reason = Reason.solved if passed else Reason.inaccurate
+    return _report(fine, reason, fine, None, "refinement", comparisons, message)
 
 
 def _report(

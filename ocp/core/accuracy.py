@@ -5,15 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.core.first_guess import first_scale
 from ocp.core.problem import Problem
+from ocp.core.protocol import piece_nodes
 from ocp.core.solution import Solution
-from ocp.core.statement import Course, Sizes
+from ocp.core.statement import Control, Course, Sizes
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.compilation import compiled
 
 _COST_FLOOR = 2e-8
 _COSTATE_SHARE = 0.1
+_UNUSED = 1e-3  # of its reach, below which a control counts as zero
 _SAMPLES = 64  # whatever the mesh, so that one program serves all
 
 
@@ -22,8 +25,8 @@ def sizes_of(solution: Solution, problem: Problem | None = None) -> Sizes:
     problem = solution.problem if problem is None else problem
     protocol, xp = solution.protocol, namespace(solution)
     edges, states = xp.asarray(protocol.edges), xp.asarray(solution.states)
-    # Even in the pieces, which crowd where most happens.
-    nodes = np.linspace(0, len(edges) - 1, _SAMPLES + 1)
+    # By piece and not by time, and closer at the ends, since that is where most happens.
+    nodes = piece_nodes(_SAMPLES + 1) * (len(edges) - 1)
     times = xp.interp(nodes, np.arange(len(edges), dtype=float), edges)
     sampled = xp.stack([xp.interp(times, edges, column) for column in states.T], axis=1)
     course = Course(sampled, protocol((times[1:] + times[:-1]) / 2), xp.diff(times))
@@ -40,10 +43,26 @@ def guessed_sizes(
     measured = problem.sizes(
         Course(guess.states, guess.controls, jnp.diff(fractions) * guess.duration)
     )
-    first = Sizes(problem.system.state_scale(problem), jnp.maximum(measured.cost, guess.stakes))
+    state = jnp.fmax(first_scale(problem), measured.state)
+    first = measured._replace(state=state, cost=jnp.maximum(measured.cost, guess.stakes))
     return jax.lax.stop_gradient(
         jax.tree.map(lambda a, b: jnp.where(solved, a, b), measured, first)
     )
+
+
+def control_span(solution: Solution) -> Control:
+    """The width of each control's box. Without one, its largest value, or else its reach."""
+    problem = solution.problem
+    boxed = (
+        problem.side_conditions.walls(np.size(problem.lower))
+        .all(axis=0)
+        .reshape(np.shape(problem.lower))
+    )
+    width, largest = (
+        problem.upper - problem.lower,
+        np.abs(solution.protocol.values).max(axis=(0, 1)),
+    )
+    return np.where(boxed, width, np.maximum(largest, _UNUSED * width))
 
 
 def cost_size(solution: Solution) -> float:
@@ -52,7 +71,7 @@ def cost_size(solution: Solution) -> float:
 
 def cost_floor(solution: Solution) -> float:
     """What the solvers' own tolerances leave in a cost. The costates price a miss."""
-    state, cost = sizes_of(solution)
+    state, cost, *_ = sizes_of(solution)
     priced = _COSTATE_SHARE * np.abs(solution.costates * state).max()
     return _COST_FLOOR * float(max(cost, abs(solution.cost), priced))
 

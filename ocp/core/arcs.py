@@ -1,17 +1,23 @@
 """Reading arcs and switching times from a control that is constant on each cell."""
 
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ocp.core.solution import LOWER, SINGULAR, UPPER
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
 
 _OUTSIDE = 2
+# A level this close to a bound is on it. The barrier keeps active cells about 1e-9 away.
+ON_BOUND = 1e-5
 
 
-def label(levels: Float[Array, " cells"], margin: float) -> Int[Array, " cells"]:
-    """The bound, if any, that each level in [0, 1] lies on."""
-    return jnp.where(levels < margin, LOWER, jnp.where(levels > 1 - margin, UPPER, SINGULAR))
+def label(
+    levels: Float[Array, " cells"], margin: float, walls: Bool[Array, "2"]
+) -> Int[Array, " cells"]:
+    """The bound, if any, that each level lies on. `walls` says which of 0 and 1 are bounds."""
+    xp = namespace(levels)
+    upper = xp.where(walls[1] & (levels > 1 - margin), UPPER, SINGULAR)
+    return xp.where(walls[0] & (levels < margin), LOWER, upper)
 
 
 def read_arcs(

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ocp.core.accuracy import sizes_of
 from ocp.core.problem import Problem
-from ocp.core.snapshot import snapshot
+from ocp.core.snapshot import entered
 from ocp.core.solution import Solution
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
@@ -24,7 +24,7 @@ def explain(solution: Solution) -> str:
         Reason.out_of_reach: _out_of_reach,
         Reason.unbounded: _unbounded,
     }.get(solution.status.reason)
-    return f"{details(solution) if details else ''} {solution.status.message}".strip()
+    return f"{details(entered(solution)) if details else ''} {solution.status.message}".strip()
 
 
 def _too_short(solution: Solution) -> str:
@@ -32,8 +32,15 @@ def _too_short(solution: Solution) -> str:
 
 
 def _out_of_reach(solution: Solution) -> str:
-    problem, final = snapshot(solution.problem), solution.states[-1]
-    worst = int(np.argmax(problem.misses(final, sizes_of(solution, problem).state)))
+    problem, final = solution.problem, solution.states[-1]
+    sizes = sizes_of(solution)
+    misses = problem.misses(final, sizes.state)
+    if problem.side_conditions.is_constrained and misses.max() < solution.evidence.get(
+        "violation", 0
+    ):
+        broken = solution.evidence["violation"]
+        return f"At the closest, a constraint is broken by {broken:.2g} of its size."
+    worst = int(np.argmax(misses))
     return (
         f"At the closest, state[{worst}] ends at {final[worst]:.6g}, and its target is "
         f"{problem.target[worst]:.6g}."
@@ -47,7 +54,7 @@ def _unbounded(solution: Solution) -> str:
 def _not_finite(solution: Solution) -> str:
     times, states = solution.protocol.edges, solution.states
     controls = solution.protocol(times)
-    bad = _bad_values(snapshot(solution.problem), states, controls).copy()
+    bad = _bad_values(solution.problem, states, controls).copy()
     bad[:-1, -1] = False  # The terminal cost counts at the end alone.
     if not (found := np.argwhere(bad & np.isfinite(states).all(axis=1)[:, None, None])).size:
         return ""

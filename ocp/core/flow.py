@@ -69,7 +69,7 @@ def _advance(
     controls, duration, longest = jax.lax.stop_gradient(whole)
     line = jnp.linspace(problem.initial, problem.target, _SAMPLES + 1)
     course = Course(line, controls, jnp.full(_SAMPLES, duration / _SAMPLES))
-    size = jax.lax.stop_gradient(jnp.append(*problem.system.sizes(problem, course)))
+    size = jax.lax.stop_gradient(jnp.append(*problem.system.sizes(problem, course)[:2]))
 
     def across(point: Point, piece: tuple[Array, Array]) -> tuple[Point, Point]:
         share = jax.lax.stop_gradient(jnp.fmin(longest / piece[0], 1.0))

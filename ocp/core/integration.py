@@ -8,8 +8,10 @@ from ocp.core.flow import follow
 from ocp.core.jumps import guarded
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
-from ocp.core.snapshot import snapshot
+from ocp.core.snapshot import snapshot, started
+from ocp.core.statement import State
 from ocp.runtime.arrays import Array, as_float, namespace
+from ocp.runtime.errors import InputError
 from ocp.runtime.settings import own_settings
 
 
@@ -19,19 +21,31 @@ class Trajectory(eqx.Module):
     times: Float[Array, " times"]
     states: Float[Array, "times state"]
     controls: Float[Array, " times *control"]
-    costs: Float[Array, " times"]
+    costs: Float[Array, " times"] = None  # A guess needs none.
 
 
 @own_settings()
 def integrate(
-    problem: Problem, protocol: Protocol, times: Float[Array, " times"] | None = None
+    problem: Problem,
+    protocol: Protocol,
+    times: Float[Array, " times"] | None = None,
+    *,
+    initial: State | None = None,
 ) -> Trajectory:
     """Follow `protocol` from the problem's initial state, with Diffrax's adaptive Tsit5.
 
     The integration restarts at every edge, so it never steps over a jump. `times` defaults to
-    the edges, and is clipped to them. Differentiable in forward and in reverse mode.
+    the edges, and is clipped to them. `initial` replaces the problem's, as a free start needs.
+    Differentiable in forward and in reverse mode.
     """
-    problem, protocol = guarded(snapshot(problem), protocol)
+    count, side, problem = len(problem.fixed), problem.side_conditions, snapshot(problem)
+    if initial is not None:
+        problem = started(problem, initial)
+    elif side.free_start:
+        raise InputError(
+            "This problem's start is free. Pass one, as in initial=solution.states[0]."
+        )
+    problem, protocol = guarded(problem, protocol)
     xp = namespace(problem, protocol, times)
     edges = xp.asarray(protocol.edges)
     if times is None:
@@ -43,4 +57,4 @@ def integrate(
         order = xp.argsort(stops, stable=True)
         stops, rows = stops[order], xp.argsort(order)[len(edges) :]
     found = follow(problem, protocol, stops)[rows]
-    return Trajectory(times, found[:, :-1], protocol(times), found[:, -1])
+    return Trajectory(times, found[:, :count], protocol(times), found[:, -1])

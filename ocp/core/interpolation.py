@@ -11,10 +11,8 @@ from jaxtyping import Float
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, State
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, in_chunks
 from ocp.runtime.compilation import compiled
-
-_CHUNK = 512  # points at a time, so that one program serves every mesh
 
 
 def canonical_path(
@@ -26,11 +24,10 @@ def canonical_path(
     ends = np.arange(len(values))[:, None] + np.arange(2)
     columns = [np.asarray(nodal)[ends.ravel()] for nodal in (solution.states, solution.costates)]
     columns.append(values[:, [0, -1]].reshape(ends.size, *values.shape[2:]))
-    chunks = np.resize(np.arange(ends.size), (-(-ends.size // _CHUNK), _CHUNK))
-    found = [_with_slopes(solution.problem, *(c[chunk] for c in columns)) for chunk in chunks]
+    found = in_chunks(lambda *chunk: _with_slopes(solution.problem, *chunk), *columns)
     piece = protocol.piece_at(times)
     (first, last), (leaving, arriving) = (
-        (part[2 * piece], part[2 * piece + 1]) for part in np.concatenate(found, axis=1)
+        (part[2 * piece], part[2 * piece + 1]) for part in found.swapaxes(0, 1)
     )
     length = np.diff(edges)[piece, None]
     x = (times - edges[piece])[:, None] / np.where(length > 0, length, 1.0)
@@ -47,13 +44,13 @@ def _with_slopes(
     states: Float[Array, "points state"],
     costates: Float[Array, "points state"],
     controls: Float[Array, " points *control"],
-) -> tuple[Float[Array, "points 2*state+1"], Float[Array, "points 2*state+1"]]:
-    def one(state: State, costate: State, control: Control) -> tuple[Array, Array]:
+) -> Float[Array, "points 2 2*state+1"]:
+    def one(state: State, costate: State, control: Control) -> Array:
         def together(x: State, p: State) -> Array:
             switching = jnp.ravel(jax.grad(problem.hamiltonian, 2)(x, p, control))
             return jnp.concatenate([x, p, switching[:1]])
 
         by_state, by_costate = jax.grad(problem.hamiltonian, (0, 1))(state, costate, control)
-        return jax.jvp(together, (state, costate), (by_costate, -by_state))
+        return jnp.stack(jax.jvp(together, (state, costate), (by_costate, -by_state)))
 
     return jax.vmap(one)(states, costates, controls)

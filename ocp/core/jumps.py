@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from ocp.core.flow import follow
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
-from ocp.core.user_problem import FunctionSystem
+from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
 from ocp.runtime.recording import Recorded
@@ -34,7 +34,7 @@ _AT_END = 1e-6  # A jump this close to an end, such as friction's at rest, is no
 
 def may_jump(problem: Problem) -> bool:
     """Whether a snapshot's functions hold any operation that can."""
-    system = problem.system
+    system = problem.system.timed if isinstance(problem.system, Clocked) else problem.system
     functions = (system.flow, system.running) if isinstance(system, FunctionSystem) else ()
     return any(isinstance(f, Recorded) and f.program.primitives & _JUMPING for f in functions)
 

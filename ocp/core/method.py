@@ -2,17 +2,37 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
+from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
 # The most that a solved protocol may miss its target by, relative to the state's size.
 MAX_MISS = 1e-6
+
+
+class Change(NamedTuple):
+    """A problem in two parts, and the rate at which each number of the first part changes."""
+
+    moving: Problem
+    rest: Problem
+    rates: Problem
+
+    def of(self, function: Callable[..., Any], *more: tuple[Any, Any]) -> Any:
+        """The rate of `function(problem, ...)`, given each further argument and its rate."""
+        values, rates = zip((self.moving, self.rates), *more, strict=True)
+        return jax.jvp(
+            lambda moving, *others: function(eqx.combine(moving, self.rest), *others), values, rates
+        )[1]
 
 
 class Solver(eqx.Module):
@@ -33,10 +53,36 @@ class Solver(eqx.Module):
         """Why the method does not apply to this problem, if it does not."""
         return None
 
+    def is_decisive(self, problem: Problem) -> bool:
+        """Whether its failure on this problem casts doubt on another method's answer. If not, a
+        cross-check lets a finer mesh stand in for it."""
+        return True
+
     def tangent(self, solution: Solution, nearby: Callable[[Scalar], Problem]) -> Numbers:
         """The derivative at 0 of the solution of `nearby(distance)`."""
-        raise InputError(
-            f"{type(self).__name__} has no derivatives. Use InteriorPoint or Shooting."
+        if type(self).linearised is Solver.linearised:
+            raise InputError(
+                f"{type(self).__name__} has no derivatives. Use InteriorPoint or Shooting."
+            )
+        moving, rates = jax.jvp(
+            lambda x: eqx.filter(nearby(x), eqx.is_inexact_array), (0.0,), (1.0,)
+        )
+        rest = eqx.filter(solution.problem, eqx.is_inexact_array, inverse=True)
+        return self.linearised(solution, Change(moving, rest, rates))
+
+    def linearised(self, solution: Solution, change: Change) -> Numbers:
+        """The same derivative, as a linear map of the change that JAX can transpose. Reverse mode
+        then takes one solve in all. The default takes one `tangent` for each number that moves."""
+        flat, unravel = ravel_pytree(change.moving)
+
+        def column(direction: Array) -> Numbers:
+            return self.tangent(
+                solution, lambda x: eqx.combine(unravel(flat + x * direction), change.rest)
+            )
+
+        rates = ravel_pytree(change.rates)[0]
+        return jax.tree.map(
+            lambda x: jnp.tensordot(rates, x, axes=1), jax.vmap(column)(jnp.eye(len(flat)))
         )
 
 

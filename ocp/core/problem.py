@@ -1,6 +1,7 @@
 """Optimal-control problems: a system, its ends, the bounds and the duration."""
 
 from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Course, Scalar, Sizes, State
+from ocp.core.steps import ControlAt, explicit_step, implicit_step
 from ocp.core.system import System
 from ocp.runtime.arrays import Array, as_float, is_traced, namespace
 from ocp.runtime.compilation import compiled
@@ -33,6 +36,7 @@ class Problem(eqx.Module):
     duration: eqx.AbstractVar[Array]  # a scalar, or None if it is free
     time_scale: eqx.AbstractVar[Scalar]  # a rough duration, from which a free one is sought
     least_time: eqx.AbstractVar[bool]  # the cost is the duration, not the system's
+    side_conditions: ClassVar[SideConditions] = SideConditions()
 
     def requirements(self) -> Iterator[Requirement]:
         """Everything that valid numbers satisfy."""
@@ -77,7 +81,17 @@ class Problem(eqx.Module):
         return jnp.zeros(()) if self.least_time else self.system.terminal_cost(state)
 
     def step(self, state: State, control: Control, length: Scalar) -> tuple[State, Scalar]:
+        if self.side_conditions.stiff:
+            return self.varying_step(state, lambda _: control, length)
         end, cost = self.system.step(state, control, length)
+        return end, length if self.least_time else cost
+
+    def varying_step(
+        self, state: State, control_at: ControlAt, length: Scalar
+    ) -> tuple[State, Scalar]:
+        """A step from the dynamics alone, under a control that changes along it."""
+        method = implicit_step if self.side_conditions.stiff else explicit_step
+        end, cost = method(self.system, state, control_at, length)
         return end, length if self.least_time else cost
 
     def hamiltonian(self, state: State, costate: State, control: Control) -> Scalar:
@@ -90,7 +104,7 @@ class Problem(eqx.Module):
         sizes = self.system.sizes(self, course)
         if self.least_time:
             sizes = sizes._replace(cost=course.lengths.sum())
-        return jax.lax.stop_gradient(sizes)
+        return jax.lax.stop_gradient(self.side_conditions.sized(course, sizes))
 
     def miss(self, state: State, size: State | None = None) -> Scalar:
         """The largest distance of a final state from the target, relative to the two ends.
@@ -102,7 +116,7 @@ class Problem(eqx.Module):
 
     def misses(self, state: State, size: State | None = None) -> State:
         """The same for each component."""
-        size = _state_scale(self) if size is None else size
+        size = first_state_scale(self) if size is None else size
         xp = namespace(self, state, size)
         ends = xp.maximum(xp.abs(self.initial), xp.abs(self.target))
         distance = xp.abs(state - self.target) / xp.where(ends > _NEGLIGIBLE * size, ends, size)
@@ -116,8 +130,16 @@ class Problem(eqx.Module):
         )
 
 
+def has_exact_step(problem: Problem) -> bool:
+    """Whether a mesh's only error is in the shape of its control."""
+    side = problem.side_conditions
+    return problem.system.exact_step and not (side.stiff or side.limit_count)
+
+
 @compiled
-def _state_scale(problem: Problem) -> State:
+def first_state_scale(problem: Problem) -> State:
+    if (known := problem.side_conditions.state_scale) is not None:
+        return known
     return jax.lax.stop_gradient(problem.system.state_scale(problem))
 
 

@@ -1,5 +1,6 @@
 """A problem's own time scales, and the limits on them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.first_guess import first_guess
 from ocp.core.problem import Problem
-from ocp.core.statement import Scalar
+from ocp.core.statement import Control, Scalar, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 
 # The most radians of the fastest motion, rate × duration.
 MAX_PHASE = 2e4 * np.pi
+_MAX_STIFF_PHASE = 1e7  # of a motion that dies out, which only the replay must follow
+_STIFF_PHASE, _SLOW = 2000.0, 0.1
+_PLACES = np.array([0.0, 0.01, 0.2, 0.4, 0.6, 0.8, 0.99, 1.0])
 # Meshes come in these sizes only, so that few programs are ever compiled.
 SIZES = (32, 128, 512, 2048, 8192, 32768, 131072)
 
@@ -32,13 +37,36 @@ class Scales(NamedTuple):
 
 @compiled
 def scales_of(problem: Problem) -> Scales:
-    system = problem.system
-    guess = system.guess(problem, jnp.array([0.0, 0.01, 0.99, 1.0]), jnp.zeros((), int))
+    rates, duration = _along_guess(problem, problem.system.rate)
+    # A few radians over the whole duration are always assumed.
+    return Scales(jnp.fmax(jnp.nanmax(rates, axis=1), 2 / duration), duration)
+
+
+def _along_guess(
+    problem: Problem, function: Callable[[State, Control], Array]
+) -> tuple[Array, Scalar]:
+    """Its values along the first guess, under the lower bound, its own control and the upper."""
+    guess = first_guess(problem, jnp.asarray(_PLACES), jnp.zeros((), int))
     bounds = [jnp.broadcast_to(u, guess.controls.shape) for u in (problem.lower, problem.upper)]
     controls = jnp.stack([bounds[0], guess.controls, bounds[1]])
-    rates = jax.vmap(jax.vmap(system.rate), (None, 0))(guess.states[1:], controls).max(axis=1)
-    # A few radians over the whole duration are always assumed.
-    return Scales(jnp.fmax(rates, 2 / guess.duration), guess.duration)
+    return jax.vmap(jax.vmap(function), (None, 0))(guess.states[1:], controls), guess.duration
+
+
+@compiled
+def _jacobians(problem: Problem) -> Float[Array, "places state state"]:
+    return _along_guess(problem, jax.jacfwd(problem.system.dynamics))[0][1]
+
+
+def lasting_rate(problem: Problem) -> float:
+    """The fastest rate of a motion that oscillates or grows, which any step must follow."""
+    roots = np.linalg.eigvals(np.nan_to_num(_jacobians(problem), posinf=0.0, neginf=0.0))
+    return float(np.abs(roots[roots.real > -np.abs(roots.imag)]).max(initial=0.0))
+
+
+def is_stiff(problem: Problem) -> bool:
+    """Whether an explicit step would need a large mesh, only for motions that die out."""
+    scales = scales_of(problem)
+    return bool(scales.phase > _STIFF_PHASE and lasting_rate(problem) < _SLOW * scales.rates[1])
 
 
 def size_for(count: float, sizes: tuple[int, ...] = SIZES) -> int:
@@ -51,6 +79,10 @@ def check_limits(problem: Problem) -> None:
     if obstacle := problem.obstacle():
         raise InputError(obstacle)
     phase = scales_of(problem).phase
-    if not phase <= MAX_PHASE:
+    limit = MAX_PHASE
+    if problem.side_conditions.stiff:
+        lasting = lasting_rate(problem) * scales_of(problem).duration
+        phase, limit = (lasting, limit) if lasting > limit else (phase, _MAX_STIFF_PHASE)
+    if not phase <= limit:
         what = "The duration, by a first estimate," if problem.duration is None else "duration"
-        raise InputError(f"{what} {problem.too_long(float(phase), MAX_PHASE)}")
+        raise InputError(f"{what} {problem.too_long(float(phase), limit)}")

@@ -7,20 +7,25 @@ size falls back on 1 only where the quantity is zero whatever the control, so th
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ocp.core.statement import Course, Equations, Scalar, State, Statement
+from ocp.core.statement import Control, Course, Equations, Scalar, State, Statement
 from ocp.runtime.arrays import Array
 
 _PROBES = 8
 _SQUARINGS = 16
 _ROUNDING = 1e-10  # An end this small beside what the controls can do is zero but for rounding.
+# An estimate stands unless a later one is far larger, or a nonlinear loop would feed on itself.
+_OUTDONE, _WANDER = 1e-4, 0.3
 # A state that stays at zero has the size that this share of the box would give it.
 _CONTROL_NUDGE = 1e-5
 # A cost's size includes its change when a state moves by this share of its own size, or a control
 # by this share of the box, over the first. So a cost that is zero at the optimum still has one.
 _STATE_SHIFT, _CONTROL_SHIFT = 1e-6, 1e-12
-_LOG_TIME_RANGE, _BISECTIONS = 100.0, 24
+_LOG_RANGE, _BISECTIONS = 100.0, 24
+_SATURATED = (
+    1.5  # An effect that grows less than this, when its cause grows by e, has levelled off.
+)
 
 
 def spectral_radius(matrix: Float[Array, "n n"]) -> Scalar:
@@ -43,11 +48,14 @@ def first_states(system: Equations, problem: Statement) -> State:
     horizon = 1 / jnp.fmax(rate, 1 / problem.time_scale)
 
     def spread(_: int, reach: State) -> State:
-        moved = line + _pattern(reach.shape) * reach[None]
+        """A state that has a size stays well within it, where its functions are likely defined."""
+        wander = jnp.where(ends > _ROUNDING * reach, jnp.minimum(reach, _WANDER * ends), reach)
+        moved = line + _pattern(reach.shape) * wander[None]
         gained = horizon * _largest(jax.vmap(system.dynamics)(moved, controls))
-        return jnp.where(jnp.maximum(ends, reach) <= _ROUNDING * gained, gained, reach)
+        return jnp.where(reach <= _OUTDONE * gained, gained, reach)
 
-    return _positive(jnp.maximum(ends, jax.lax.fori_loop(0, len(ends), spread, 0 * ends)))
+    reach = jax.lax.fori_loop(0, len(ends), spread, 0 * ends)
+    return _positive(jnp.where(ends > _ROUNDING * reach, ends, reach))
 
 
 def first_cost(system: Equations, problem: Statement, size: State, duration: Scalar) -> Scalar:
@@ -77,12 +85,44 @@ def first_duration(system: Equations, problem: Statement) -> Scalar:
     def halve(count: Array, logs: State) -> State:
         """Each component has its own bisection."""
         there = jnp.diagonal(jax.vmap(reach)(jnp.exp(logs))) >= wanted
-        return logs + jnp.where(there, -0.5, 0.5) * _LOG_TIME_RANGE / 2.0**count
+        return logs + jnp.where(there, -0.5, 0.5) * _LOG_RANGE / 2.0**count
 
     logs = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(start))
-    logs = jnp.where((wanted > 0) & (jnp.abs(logs) < _LOG_TIME_RANGE - 1), logs, jnp.nan)
+    logs = jnp.where((wanted > 0) & (jnp.abs(logs) < _LOG_RANGE - 1), logs, jnp.nan)
     found = jnp.exp(jnp.where(distance.any(), jnp.nanmax(logs), jnp.nanmin(logs)))
     return _positive(jnp.where(jnp.isnan(found), 1 / system.rate(start, controls[0]), found))
+
+
+def first_reach(system: Equations, problem: Statement, walls: Bool[Array, "2 controls"]) -> Control:
+    """For each control, the least change that can move some state by its own size or to its
+    target, or past which the dynamics stop following it, as they do an angle."""
+    lower, upper, line = jnp.ravel(problem.lower), jnp.ravel(problem.upper), _line(problem)
+    rest = jnp.where(walls[0] == walls[1], (lower + upper) / 2, jnp.where(walls[0], lower, upper))
+    inward, wanted = np.where(walls[1] & ~walls[0], -1.0, 1.0), _ends(problem)
+
+    def slopes(states: Array, change: Array) -> Array:
+        control = (rest + inward * change).reshape(jnp.shape(problem.lower))
+        return jax.vmap(system.dynamics, (0, None))(states, control)
+
+    rate = system.rate(line[0], rest.reshape(jnp.shape(problem.lower)))
+    horizon, still = 1 / jnp.fmax(rate, 1 / problem.time_scale), slopes(line, 0 * rest)
+
+    def reach(change: Array) -> State:
+        def spread(_: int, reach: State) -> State:
+            gained = horizon * _largest(
+                slopes(line + _pattern(reach.shape) * reach[None], change) - still
+            )
+            return jnp.where(reach <= _ROUNDING * gained, gained, reach)
+
+        return jax.lax.fori_loop(0, len(wanted), spread, 0 * wanted)
+
+    sizes = np.exp(np.arange(-_LOG_RANGE, _LOG_RANGE))
+    reached = jax.vmap(jax.vmap(reach))(np.eye(len(rest))[:, None, :] * sizes[None, :, None])
+    enough = ((reached >= wanted[None, None]) & (wanted > 0)[None, None]).any(axis=2)[:, :-1]
+    felt = reached[:, :-1] > _ROUNDING * reached.max(axis=1, keepdims=True)
+    enough |= (felt & (reached[:, 1:] < _SATURATED * reached[:, :-1])).any(axis=2)
+    found = jnp.where(enough.any(axis=1), jnp.asarray(sizes)[enough.argmax(axis=1)], 1.0)
+    return found.reshape(jnp.shape(problem.lower))
 
 
 def states_along(system: Equations, problem: Statement, course: Course) -> State:

@@ -12,12 +12,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ocp.core.problem import Problem, Requirement
+from ocp.core.solution import Solution
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess, System
 from ocp.core.user_functions import checked_recording
-from ocp.core.user_problem import ControlProblem, FunctionSystem
-from ocp.runtime.arrays import Array, as_float, is_traced
+from ocp.core.user_problem import ControlProblem
+from ocp.core.user_system import Clocked, FunctionSystem
+from ocp.runtime.arrays import Array, as_float, frozen, is_traced, namespace
 from ocp.runtime.compilation import has_foreign_code
+from ocp.runtime.errors import InputError
 from ocp.runtime.recording import Recorded, record
 
 # A user's guess is recorded at these fractions of the duration, and interpolated.
@@ -103,10 +106,89 @@ class _Snapshot(ControlProblem):
 
 
 def snapshot(problem: Problem) -> Problem:
-    """The problem as it computes now, with no live code of the user's left in it."""
-    if not has_foreign_code(problem):
+    """The problem as the solvers take it: as it computes now, with no live code of the user's left
+    in it, with any time as a last state, and with a finite range for each control."""
+    side = problem.side_conditions
+    if has_foreign_code(problem):
+        problem = _recorded(problem)
+    if not side.needs_snapshot:
         return problem
-    system, state, control = problem.system, as_float(problem.initial), as_float(problem.lower)
+    changes: dict[str, Any] = {
+        "side_conditions": replace(problem.side_conditions, normal=True, state_scale=None)
+    }
+    xp = namespace(problem)
+    if side.reach is not None:
+        below, above = side.walls(np.size(problem.lower)).reshape(2, *np.shape(problem.lower))
+        low, high = xp.where(below, problem.lower, 0.0), xp.where(above, problem.upper, 0.0)
+        span = frozen(side.reach * (1.0 + (below | above)))
+        changes["lower"] = xp.where(below, low, frozen(high) - span)
+        changes["upper"] = xp.where(above, high, frozen(low) + span)
+    if side.timed:
+        changes["system"] = Clocked(problem.system)  # type: ignore[arg-type]
+        changes["initial"] = xp.append(problem.initial, 0.0)
+        changes["target"] = xp.append(problem.target, frozen(problem.time_scale))
+        changes["fixed"] = (*problem.fixed, False)
+    return replace(problem, **changes)
+
+
+def started(taken: Problem, initial: State) -> Problem:
+    """A snapshot with another start, which need not hold the clock."""
+    initial = as_float(initial)
+    if not isinstance(taken, ControlProblem):
+        taken = _recorded(taken)
+    if initial.shape not in (taken.initial.shape, taken.side_conditions.own(taken.initial).shape):
+        raise InputError(f"initial must hold this problem's states, got shape {initial.shape}.")
+    return replace(
+        taken, initial=namespace(initial).pad(initial, (0, len(taken.fixed) - len(initial)))
+    )  # type: ignore[call-arg]
+
+
+def as_run(solution: Solution) -> Problem:
+    """A snapshot's problem, from the start that its solution chose."""
+    problem = solution.problem
+    return started(problem, solution.states[0]) if problem.side_conditions.free_start else problem
+
+
+def entered(solution: Solution, problem: Problem | None = None) -> Solution:
+    """A solution that a user holds, in the terms of a snapshot: its own problem's, unless it is a
+    guess at another that differs in having a clock."""
+    taken = snapshot(solution.problem)
+    if problem is not None and problem.side_conditions.timed != taken.side_conditions.timed:
+        solution, taken = left(solution, solution.problem), problem
+    if solution.states.shape[-1] == len(taken.fixed):
+        return replace(solution, problem=taken)
+    xp, edges = namespace(solution), solution.protocol.edges
+    states = xp.column_stack([solution.states, edges])
+    costates = xp.pad(solution.costates, ((0, 0), (0, 1)))
+    return replace(solution, problem=taken, states=states, costates=costates)
+
+
+def left(solution: Solution, problem: Problem) -> Solution:
+    """A snapshot's solution in the terms of the user's `problem`, without the solver's notes."""
+    count, kept = len(problem.fixed), (solution.evidence, solution.multipliers)
+    evidence, multipliers = ({k: v for k, v in x.items() if not k.startswith("_")} for x in kept)
+    if solution.problem is problem and len(evidence) + len(multipliers) == sum(map(len, kept)):
+        return solution
+    return replace(
+        solution,
+        problem=problem,
+        states=solution.states[..., :count],
+        costates=solution.costates[..., :count],
+        evidence=evidence,
+        multipliers=multipliers,
+    )
+
+
+def _recorded(problem: Problem) -> Problem:
+    system, side = problem.system, problem.side_conditions
+    state, control = as_float(problem.initial), as_float(problem.lower)
+    point = ({"time": np.zeros(())} if side.timed else {}) | {"state": state, "control": control}
+    ends = dict.fromkeys(("initial state", "final state"), state)
+    constraints = {
+        name: checked_recording(name, function, point if name == "path" else ends)
+        for name in ("path", "boundary", "boundary_inequality")
+        if (function := getattr(side, name)) is not None
+    }
 
     def overrides(thing: object, base: type, name: str) -> bool:
         return getattr(type(thing), name) is not getattr(base, name)
@@ -131,10 +213,11 @@ def snapshot(problem: Problem) -> Problem:
         "sizes": (lambda course: system.sizes(problem, course), course),
         "guess": (lambda n: system.guess(problem, jnp.asarray(_FRACTIONS), n), np.zeros((), int)),
     }
+    methods = {} if side.timed else methods  # They do not take the time.
     recorded = _System(
-        flow=checked_recording("dynamics", system.dynamics, state, control),
-        running=checked_recording("running_cost", costing("running_cost"), state, control),
-        terminal=checked_recording("terminal_cost", costing("terminal_cost"), state),
+        flow=checked_recording("dynamics", system.dynamics, point),
+        running=checked_recording("running_cost", costing("running_cost"), point),
+        terminal=checked_recording("terminal_cost", costing("terminal_cost"), {"state": state}),
         own={
             name: record(floats(function), *examples)
             for name, (function, *examples) in methods.items()
@@ -150,6 +233,7 @@ def snapshot(problem: Problem) -> Problem:
         **{name: jax.tree.map(as_float, getattr(problem, name)) for name in numbers},
         fixed=tuple(problem.fixed),
         least_time=problem.least_time,
+        side_conditions=replace(side, **constraints),  # type: ignore[arg-type]
         valid=problem.is_valid(),
         own_miss=record(problem.miss, state) if overrides(problem, Problem, "miss") else None,
         original=_Original(None if is_traced(problem) else problem),

@@ -30,6 +30,8 @@ class Solution(eqx.Module):
         junctions: for each inner edge at which `kinds` changes, the time of that switch.
         hamiltonian: H, which is minus the derivative of the cost by the duration.
         evidence: the solver's own checks by name, such as `residual` and `iterations`.
+        multipliers: of the constraints, by the names of their arguments. Those that hold at all
+            times have a row for each piece. Their sum is what tightening the constraint costs.
     """
 
     problem: Problem
@@ -42,6 +44,7 @@ class Solution(eqx.Module):
     junctions: Float[Array, " pieces-1"]
     hamiltonian: Scalar
     evidence: dict[str, Scalar]
+    multipliers: dict[str, Array] = eqx.field(default_factory=dict, kw_only=True)
 
     @property
     def duration(self) -> Scalar:
@@ -84,6 +87,7 @@ class Numbers(NamedTuple):
     costates: Float[Array, "pieces+1 state"]
     junctions: Float[Array, " pieces-1"]
     hamiltonian: Scalar
+    multipliers: dict[str, Array] = {}  # noqa: RUF012
 
     @classmethod
     def of(cls, solution: Solution) -> "Numbers":

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from jaxtyping import Float
 
 from ocp.runtime.arrays import Array
@@ -54,3 +55,5 @@ class Sizes(NamedTuple):
 
     state: State
     cost: Scalar
+    limits: Float[Array, " limits"] = np.zeros(0)  # of the side conditions, in their order
+    ends: Float[Array, " boundary"] = np.zeros(0)

@@ -69,8 +69,8 @@ _ENDINGS = {
     ),
     Reason.out_of_reach: (
         "not_converged",
-        "The target seems out of reach. Allow more time, widen the bounds, or leave that component "
-        "of the target free.",
+        "The target seems out of reach. Allow more time, widen the bounds, or ask less of the "
+        "target and the constraints.",
     ),
     Reason.unbounded: (
         "not_converged",

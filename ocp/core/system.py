@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from ocp.core import sizing
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
+from ocp.core.steps import explicit_step
 from ocp.runtime.arrays import Array
 
 # Later starts take a free duration from the time scale over this factor, to times this factor.
@@ -59,13 +60,7 @@ class System(eqx.Module):
 
         The default is one classical Runge–Kutta step. Override it where the exact step is known.
         """
-        slope, end, cost = jnp.zeros_like(state), state, jnp.zeros(())
-        for advance, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
-            stage = state + advance * length * slope
-            slope = self.dynamics(stage, control)
-            end = end + weight * length * slope
-            cost = cost + weight * length * self.running_cost(stage, control)
-        return end, cost
+        return explicit_step(self, state, lambda _: control, length)
 
     def rate(self, state: State, control: Control) -> Scalar:
         """The fastest rate of change near this point, which sets the first mesh."""

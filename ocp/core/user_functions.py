@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ocp.core.problem import COMPLEX_ADVICE
-from ocp.core.statement import Control, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 from ocp.runtime.recording import Recorded, record
@@ -16,38 +15,46 @@ from ocp.runtime.recording import Recorded, record
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
-def checked_recording(name: str, function: Any, state: State, *control: Control) -> Recorded:
-    """Record the dynamics or a cost, or say what is wrong with it."""
-    wanted = np.shape(state) if name == "dynamics" else ()
-    signature = f"{name}(state, control)" if control else f"{name}(state)"
+def checked_recording(name: str, function: Any, arguments: dict[str, Array]) -> Recorded:
+    """Record the dynamics, a cost or a constraint, or say what is wrong with it."""
+    shapes = {
+        "dynamics": np.shape(arguments.get("state", ())),
+        "running_cost": (),
+        "terminal_cost": (),
+    }
+    signature = f"{name}({', '.join(arguments)})"
     if not callable(function):
         raise InputError(f"{signature} must be a function, got {function!r}.")
     try:
-        inspect.signature(function).bind(state, *control)
+        inspect.signature(function).bind(*arguments)
     except TypeError as error:
         raise InputError(f"The function must be callable as {signature}: {error}.") from None
     except ValueError:
         pass  # It has no signature to read.
 
-    def real(*arguments: Array) -> Array:
-        returned = function(*arguments)
+    def real(*point: Array) -> Array:
+        returned = function(*point)
         if returned is None:
             raise InputError(f"{name} returned None. Is its `return` missing?")
         value = jnp.asarray(returned)
         if jnp.iscomplexobj(value):
             raise InputError(f"{name} returns complex numbers. {COMPLEX_ADVICE}")
-        if value.shape != wanted:
-            raise InputError(f"{name} must return shape {wanted}, got {value.shape}.")
-        return value.astype(float)
+        if value.dtype == bool and name not in shapes:
+            raise InputError(
+                f"{name} must return numbers, not True or False. For a ≤ b, return a - b."
+            )
+        if name in shapes and value.shape != shapes[name]:
+            raise InputError(f"{name} must return shape {shapes[name]}, got {value.shape}.")
+        return (value if name in shapes else value.ravel()).astype(float)
 
     try:
-        return record(real, state, *control)
+        return record(real, *arguments.values())
     except InputError:
         raise
     except (TypeError, ValueError, IndexError) as error:
-        shapes = " and ".join(str(np.shape(x)) for x in (state, *control))
+        given = " and ".join(str(np.shape(x)) for x in arguments.values())
         raise InputError(
-            f"{signature} fails on arrays of shape {shapes}. {_advice(error)}"
+            f"{signature} fails on arrays of shape {given}. {_advice(error)}"
         ) from error
 
 

@@ -1,4 +1,4 @@
-"""The figure of a solution."""
+"""The figure of a solution in a trap, and the way to any other's."""
 
 from typing import TYPE_CHECKING
 
@@ -10,11 +10,12 @@ from ocp.core.interpolation import canonical_path
 from ocp.core.protocol import Protocol
 from ocp.core.solution import Solution
 from ocp.files import style
+from ocp.files.general_plot import general_plot
 from ocp.files.solution_file import SavedSolution
 from ocp.physics import units
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.thermodynamics import thermodynamics, trap_problem
+from ocp.physics.thermodynamics import is_trap_problem, thermodynamics, trap_problem
 from ocp.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -27,12 +28,18 @@ _LONGEST_ARCS = 24  # characters that fit in the title
 
 
 def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
-    """The protocol within its bounds, the moments, the irreversible power and the switching
-    function, as a Matplotlib figure."""
+    """A Matplotlib figure. For a trap: the protocol within its bounds, the moments, the
+    irreversible power and the switching function. For any other system: the controls and the
+    states within their bounds, and the costates."""
+    if not is_trap_problem(solution.problem) and laboratory is None:
+        return general_plot(jax.device_get(solution))
     if laboratory is None and isinstance(solution, SavedSolution):
         laboratory = solution.laboratory
     solution = jax.device_get(solution)
-    problem, protocol = trap_problem(solution.problem, "A plot"), solution.protocol.trimmed()
+    problem, protocol = (
+        trap_problem(solution.problem, "A plot in laboratory units"),
+        solution.protocol.trimmed(),
+    )
     books = thermodynamics(problem, protocol, _times(protocol))
     per_s, time_unit = _scale(laboratory, solution.duration, "s")
     per_k, k_unit = _scale(laboratory, problem.k_max, "N/m")

@@ -11,6 +11,7 @@ from ocp.checking.report import Report
 from ocp.core.solution import Solution
 from ocp.core.status import STOPPED, Reason
 from ocp.files import style
+from ocp.files.general_plot import sampled
 from ocp.files.plot import plot
 from ocp.files.protocol_rows import Rows, sample
 from ocp.files.solution_file import (
@@ -22,9 +23,10 @@ from ocp.files.solution_file import (
 )
 from ocp.physics.baselines import CURVES, assess, comparison_protocol
 from ocp.physics.si_scales import Laboratory
-from ocp.physics.thermodynamics import thermodynamics, trap_problem
+from ocp.physics.thermodynamics import is_trap_problem, thermodynamics, trap_problem
 from ocp.physics.transition import Transition
 from ocp.runtime import atomic
+from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
 SUMMARY_FILE, PROTOCOL_FILE, PLOT_FILE = "summary.json", "protocol.csv", "protocol.png"
@@ -76,7 +78,9 @@ def result_files(
     """The summary, and each file's content or None."""
     report = result if isinstance(result, Report) else None
     solution = jax.device_get(result if report is None else report.solution)
-    problem = trap_problem(solution.problem, "Saving")
+    problem, in_trap = solution.problem, is_trap_problem(solution.problem)
+    if laboratory is not None:
+        trap_problem(problem, "Saving in laboratory units")
     if solution.kinds.ndim != 1:
         raise InputError("Saving takes one solution, not a batch.")
     summary: dict[str, Any] = {
@@ -86,36 +90,53 @@ def result_files(
         "message": solution.status.message if report is None else report.message,
         "cost": None,
         "duration": None if problem.duration is None else float(problem.duration),
-        "work": None,
-        "irreversible_work": None,
+        **dict.fromkeys(("work", "irreversible_work") if in_trap else ()),
         "arcs": "",
         "switching_times": [],
-        "miss": None,
+        **dict.fromkeys(("miss",) if in_trap else ()),
         "minimal_time": None if report is None else report.minimal_time,
         "cross_check": None if report is None else report.as_dict(),
     }
     files: dict[str, str | bytes | None] = dict.fromkeys((PROTOCOL_FILE, PLOT_FILE, SOLUTION_FILE))
     if has_protocol(solution):
-        rows, work = sample(problem, solution.protocol), work_of(solution)
         summary |= {
             "cost": float(solution.cost),
             "duration": float(solution.duration),
-            "work": work,
-            "irreversible_work": work - float(np.log(problem.k_f / problem.k_i)) / 2,
             "arcs": solution.arcs,
             "switching_times": np.asarray(solution.switching_times).tolist(),
-            "miss": rows.miss,
         }
-        files[PROTOCOL_FILE] = _table(rows, laboratory)
+        columns = (
+            _trap_parts(solution, laboratory, summary, compare) if in_trap else _columns(solution)
+        )
+        files[PROTOCOL_FILE] = _table(columns)
         files[SOLUTION_FILE] = solution_text(solution, laboratory)
-        if compare:
-            summary["comparison_protocols"] = _comparisons(problem, summary["duration"])
         if figure:
             files[PLOT_FILE] = style.png(plot(solution, laboratory))
     if laboratory is not None:
         summary |= _in_units(summary, laboratory)
     files[SUMMARY_FILE] = atomic.json_text(summary)
     return summary, files
+
+
+def _columns(solution: Solution) -> dict[str, Array]:
+    times, *curves = sampled(solution)
+    named = zip(("state", "control", "costate"), curves, strict=True)
+    return {"time": times} | {
+        f"{name}_{i}": x for name, all_ in named for i, x in enumerate(all_.T)
+    }
+
+
+def _trap_parts(
+    solution: Solution, laboratory: Laboratory | None, summary: dict[str, Any], compare: bool
+) -> dict[str, Array]:
+    """Add the thermodynamics to `summary`, and return the columns of protocol.csv."""
+    problem = trap_problem(solution.problem, "Saving")
+    rows, work = sample(problem, solution.protocol), work_of(solution)
+    free_energy = float(np.log(problem.k_f / problem.k_i)) / 2
+    summary |= {"work": work, "irreversible_work": work - free_energy, "miss": rows.miss}
+    if compare:
+        summary["comparison_protocols"] = _comparisons(problem, summary["duration"])
+    return _trap_columns(rows, laboratory)
 
 
 def work_of(solution: Solution) -> float:
@@ -151,8 +172,7 @@ def _in_units(summary: dict[str, Any], laboratory: Laboratory) -> dict[str, Any]
     }
 
 
-def _table(rows: Rows, laboratory: Laboratory | None) -> str:
-    """Numbers are written in full, so the file holds exactly the rows that were replayed."""
+def _trap_columns(rows: Rows, laboratory: Laboratory | None) -> dict[str, Array]:
     columns = {
         "s": rows.s,
         "k": rows.k,
@@ -164,5 +184,10 @@ def _table(rows: Rows, laboratory: Laboratory | None) -> str:
         columns["time_s"] = laboratory.to(rows.s, "s")
         columns["stiffness_n_per_m"] = laboratory.to(rows.k, "N/m")
         columns["frequency_hz"] = laboratory.to(rows.k, "Hz")
+    return columns
+
+
+def _table(columns: dict[str, Array]) -> str:
+    """Numbers are written in full, so the file holds exactly the rows that were replayed."""
     lines = (",".join(map(repr, row)) for row in np.column_stack(list(columns.values())).tolist())
     return "\n".join([",".join(columns), *lines, ""])

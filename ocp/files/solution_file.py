@@ -6,18 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
+from ocp.core.snapshot import entered
 from ocp.core.solution import ARC_SYMBOLS, Solution
 from ocp.core.status import Reason, Status
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.systems.overdamped import OverdampedTrap
 from ocp.physics.systems.trap import Trap
-from ocp.physics.thermodynamics import trap_problem
+from ocp.physics.thermodynamics import is_trap_problem
 from ocp.physics.transition import Transition, minimal_time, minimal_work
 from ocp.runtime import atomic
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import read_text
 
@@ -26,6 +32,14 @@ SOLUTION_FILE = "solution.json"
 _MAX_BYTES = 256 * 2**20
 _SYSTEMS: dict[str, Any] = {"trap": Trap, "lagged": LaggedTrap, "overdamped": OverdampedTrap}
 _NUMBERS = ("k_i", "k_f", "k_min", "k_max")
+_OWN = "own"  # the name of any system of a user's
+_PROBES = 5
+# A probe is the same within this share of its column's size, or of the rounding in the largest.
+_SAME, _ROUNDING = 1e-9, 1e-6
+
+
+class _OtherProblem(InputError):
+    """The file is whole, but is not for the problem that was given."""
 
 
 class SavedSolution(Solution):
@@ -34,8 +48,10 @@ class SavedSolution(Solution):
     laboratory: Laboratory | None = eqx.field(static=True)
 
 
-def describe(problem: Transition) -> dict[str, Any]:
+def describe(problem: Problem) -> dict[str, Any]:
     """The problem as the files state it."""
+    if not (isinstance(problem, Transition) and is_trap_problem(problem)):
+        return _outline(problem)
     system = problem.system
     described = {
         "objective": "time" if problem.duration is None else "work",
@@ -48,10 +64,44 @@ def describe(problem: Transition) -> dict[str, Any]:
     return described
 
 
+def _outline(problem: Problem) -> dict[str, Any]:
+    """The numbers of a problem on a user's system. A free end or a missing bound is null."""
+    side, free = problem.side_conditions, problem.side_conditions.free_start
+    outline = {
+        "objective": "time" if problem.least_time else "cost",
+        "system": _OWN,
+        "initial": [None if i in free else x for i, x in enumerate(np.asarray(problem.initial))],
+        "target": np.where(problem.fixed, problem.target, np.nan),
+        **{name: getattr(problem, name) for name in ("lower", "upper", "duration")},
+        **{name: getattr(side, name) for name in ("state_lower", "state_upper", "timed")},
+        "constraints": dict(
+            zip(("path", "boundary", "boundary_inequality"), side.counts, strict=True)
+        ),
+    }
+    return json.loads(atomic.json_text(outline))
+
+
+def _probes(solution: Solution) -> Array:
+    """The problem's functions at a few points of its solution, by which to know it again."""
+    taken, rows = entered(solution), np.linspace(0, len(solution.kinds), _PROBES).astype(int)
+    return _functions(
+        taken.problem, taken.states[rows], solution.protocol(solution.protocol.edges[rows])
+    )
+
+
+@compiled
+def _functions(problem: Problem, states: Array, controls: Array) -> Array:
+    side = problem.side_conditions
+    along = (problem.system.dynamics, problem.running_cost, side.limits)
+    values = [jax.vmap(function)(states, controls).reshape(len(states), -1) for function in along]
+    at_ends = jnp.append(side.ends(states[0], states[-1]), problem.terminal_cost(states[-1]))
+    return jnp.column_stack([*values, jnp.broadcast_to(at_ends, (len(states), len(at_ends)))])
+
+
 def solution_text(solution: Solution, laboratory: Laboratory | None) -> str:
-    stored = {
+    stored: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "problem": describe(trap_problem(solution.problem, "Saving")),
+        "problem": describe(solution.problem),
         "laboratory": laboratory and asdict(laboratory),
         "reason": solution.status.reason.name,
         "cost": solution.cost,
@@ -64,11 +114,16 @@ def solution_text(solution: Solution, laboratory: Laboratory | None) -> str:
         "kinds": solution.kinds,
         "junctions": solution.junctions,
     }
+    if stored["problem"]["system"] == _OWN:
+        stored |= {"multipliers": solution.multipliers, "probes": _probes(solution)}
     return atomic.json_text(stored, indent=None)
 
 
-def load(folder: str | Path) -> SavedSolution:
-    """The solution that `save`, `ocp solve` or `ocp sweep --protocols` left in `folder`."""
+def load(folder: str | Path, problem: Problem | None = None) -> SavedSolution:
+    """The solution that `save`, `ocp solve` or `ocp sweep --protocols` left in `folder`.
+
+    No code is stored, so a solution on your own system needs its `problem` again.
+    """
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that holds a saved result.")
@@ -80,7 +135,9 @@ def load(folder: str | Path) -> SavedSolution:
         stored = json.loads(text)
         version = stored["format_version"]
         if version <= FORMAT_VERSION:
-            return _restored(stored)
+            return _restored(stored, problem)
+    except _OtherProblem as error:
+        raise InputError(f"{path} {error}") from None
     except KeyError as error:
         raise InputError(f"{path} is damaged: {error} is missing or unknown.") from error
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
@@ -91,15 +148,29 @@ def load(folder: str | Path) -> SavedSolution:
     )
 
 
-def _restored(stored: dict[str, Any]) -> SavedSolution:
-    described = stored["problem"]
+def _problem_of(described: dict[str, Any], given: Problem | None) -> Problem:
+    if given is not None:
+        theirs = describe(given)
+        if other := [name for name in described if described[name] != theirs.get(name)]:
+            name = other[0]
+            raise _OtherProblem(
+                f"is for another problem: its {name} is {described[name]}, not {theirs.get(name)}."
+            )
+        return given
+    if described["system"] == _OWN:
+        raise _OtherProblem(
+            "is for a system of your own. Give it again: ocp.load(folder, problem)."
+        )
     kind = _SYSTEMS[described["system"]]
     system = kind(described["response_time"]) if kind is LaggedTrap else kind()
     numbers = {name: described[name] for name in _NUMBERS}
     if described["duration"] is None:
-        problem = minimal_time(**numbers, system=system)
-    else:
-        problem = minimal_work(**numbers, duration=described["duration"], system=system)
+        return minimal_time(**numbers, system=system)
+    return minimal_work(**numbers, duration=described["duration"], system=system)
+
+
+def _restored(stored: dict[str, Any], given: Problem | None) -> SavedSolution:
+    problem = _problem_of(stored["problem"], given)
 
     def array(name: str, *shape: int) -> Any:
         found = np.array(stored[name], float)  # null stands for NaN
@@ -107,14 +178,17 @@ def _restored(stored: dict[str, Any]) -> SavedSolution:
             raise ValueError(f"{name} has shape {found.shape}, not {shape}.")
         return found
 
-    pieces, nodes = np.shape(stored["values"])
-    edges, values = array("edges", pieces + 1), array("values", pieces, nodes)
+    pieces, nodes, *_ = np.shape(stored["values"])
+    edges, values = (
+        array("edges", pieces + 1),
+        array("values", pieces, nodes, *np.shape(problem.lower)),
+    )
     kinds = array("kinds", pieces)
     if not (np.isfinite(edges).all() and np.isfinite(values).all() and (np.diff(edges) >= 0).all()):
         raise ValueError("the protocol must be finite, with times that do not decrease.")
     if not np.isin(kinds, list(ARC_SYMBOLS)).all():
         raise ValueError("kinds must be -1, 0 or 1.")
-    return SavedSolution(
+    solution = SavedSolution(
         problem=problem,
         status=Status(Reason[stored["reason"]]),
         cost=array("cost"),
@@ -126,4 +200,15 @@ def _restored(stored: dict[str, Any]) -> SavedSolution:
         hamiltonian=array("hamiltonian"),
         evidence={name: np.array(value, float) for name, value in stored["evidence"].items()},
         laboratory=Laboratory(**stored["laboratory"]) if stored["laboratory"] else None,
+        multipliers={k: np.array(v, float) for k, v in stored.get("multipliers", {}).items()},
     )
+    if "probes" in stored:
+        then, now = np.array(stored["probes"], float), _probes(solution)
+        if (
+            np.abs(now - then)
+            > _SAME * np.abs(then).max(axis=0) + _SAME * _ROUNDING * np.abs(then).max()
+        ).any():
+            raise _OtherProblem(
+                "is for another problem: its dynamics, costs or constraints differ."
+            )
+    return solution

@@ -40,12 +40,17 @@ def new_figure(
     return figure, axes
 
 
-def shade_forbidden(panel: "Axes", lower: float, upper: float) -> None:
+def shade_forbidden(panel: "Axes", lower: float | None, upper: float | None) -> None:
     """Shade what lies outside the bounds. Call it after plotting, as it fixes the limits."""
-    bottom, top = min(lower, panel.dataLim.y0), max(upper, panel.dataLim.y1)
-    margin = 0.1 * (top - bottom)
-    panel.axhspan(bottom - margin, lower, color="0.85", linewidth=0, zorder=0, label="forbidden")
-    panel.axhspan(upper, top + margin, color="0.85", linewidth=0, zorder=0)
+    shown = [x for x in (lower, upper, panel.dataLim.y0, panel.dataLim.y1) if x is not None]
+    bottom, top = min(shown), max(shown)
+    margin = 0.1 * ((top - bottom) or abs(top) or 1.0)
+    if lower is not None:
+        panel.axhspan(
+            bottom - margin, lower, color="0.85", linewidth=0, zorder=0, label="forbidden"
+        )
+    if upper is not None:
+        panel.axhspan(upper, top + margin, color="0.85", linewidth=0, zorder=0)
     panel.set_ylim(bottom - margin, top + margin)
 
 

@@ -4,6 +4,7 @@ Outside a trace every `jax.numpy` call compiles a program for its shapes, which 
 than the small bookkeeping done between solves. Such code runs on NumPy when it can.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -15,6 +16,7 @@ from ocp.runtime.settings import set_up
 
 set_up()
 
+_CHUNK = 512
 # A NumPy array, a JAX array or a tracer. The shape and dtype stand in the jaxtyping wrapper.
 Array: TypeAlias = Any
 
@@ -32,6 +34,18 @@ def is_key(array: object) -> bool:
 def namespace(*trees: object) -> Any:
     """`jax.numpy` if any leaf is traced, else `numpy`."""
     return jnp if is_traced(*trees) else np
+
+
+def frozen(tree: Any) -> Any:
+    """The same values with no derivatives. Under `grad` alone, that makes them concrete."""
+
+    def freeze(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        leaf = jax.lax.stop_gradient(leaf)
+        return leaf if is_traced(leaf) else jax.device_get(jnp.asarray(leaf, jnp.result_type(leaf)))
+
+    return jax.tree.map(freeze, tree) if is_traced(tree) else tree
 
 
 def as_float(value: object) -> Array:
@@ -54,3 +68,13 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         row = rows[i, None] / rows[i, i]
         rows = jnp.where((np.arange(count) == i)[:, None], row, rows - rows[:, i, None] * row)
     return rows[:, count:]
+
+
+def in_chunks(function: Callable[..., Array], *columns: Array) -> Array:
+    """A compiled function of many points, a fixed number at a time, so one program serves."""
+    count = len(columns[0])
+    if is_traced(columns):
+        return function(*columns)
+    chunks = np.resize(np.arange(count), (-(-count // _CHUNK), _CHUNK))
+    found = [function(*(np.asarray(column)[chunk] for column in columns)) for chunk in chunks]
+    return namespace(found).concatenate(found)[:count]

@@ -40,6 +40,18 @@ class Program:
     portable: bool = field(compare=False, repr=False)  # whether the digest holds in any process
     source: tuple[Any, ...] | None = field(compare=False, repr=False)  # what `record` was given
 
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [var.aval.shape for var in self.jaxpr.outvars]  # type: ignore[attr-defined]
+
+    def reads(self, argument: int) -> bool:
+        """Whether an output depends on this argument."""
+        needed = {id(var) for var in self.jaxpr.outvars}
+        for eqn in reversed(self.jaxpr.eqns):
+            if needed & set(map(id, eqn.outvars)):
+                needed |= set(map(id, eqn.invars))
+        return id(self.jaxpr.invars[argument]) in needed
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so the receiver traces the function again."""
         return _retraced, (self.source, self.digest if self.portable else None)

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Int
 from ocp.core.method import Solver
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
+from ocp.core.snapshot import entered, left
 from ocp.core.solution import ARC_SYMBOLS, LOWER, SINGULAR, UPPER, Solution
 from ocp.core.solve import solve
 from ocp.physics.thermodynamics import is_trap_problem
@@ -68,12 +69,12 @@ def solve_chunk(
     order, parents = (np.pad(x, (0, size - count), "edge") for x in growth(points, first))
     ordered = take(problems, order)
     taken = jax.device_get(snapshots(ordered))
-    seed = replace(seed, problem=take(taken, 0))
+    seed = replace(entered(seed), problem=take(taken, 0))
     if together:
         numbers = _in_step(taken, solver, seed)
     else:
         numbers = _in_turn(taken, solver, seed, parents, np.array(count))
-    solutions = replace(eqx.combine(jax.device_get(numbers), seed), problem=ordered)
+    solutions = left(eqx.combine(jax.device_get(numbers), seed), ordered)
     indices = np.flatnonzero(solutions.status.solved[:count])
     table = blank(len(indices), "solved")
     table.cost[:], table.duration[:] = solutions.cost[indices], solutions.duration[indices]

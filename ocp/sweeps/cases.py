@@ -46,7 +46,8 @@ def take(stacked: Tree, index: Any) -> Tree:
 
 def snapshots(stacked: Problem) -> Problem:
     """A snapshot of each problem in a stack."""
-    return eqx.filter_vmap(snapshot)(stacked) if has_foreign_code(stacked) else stacked
+    changes = has_foreign_code(stacked) or stacked.side_conditions.needs_snapshot
+    return eqx.filter_vmap(snapshot)(stacked) if changes else stacked
 
 
 def gather(problems: Problems) -> Cases:

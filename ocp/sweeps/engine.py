@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from ocp.core.method import Solver
-from ocp.physics.thermodynamics import trap_problem
 from ocp.runtime.errors import InputError
 from ocp.sweeps import workers
 from ocp.sweeps.batch import batchable
@@ -64,9 +63,6 @@ def sweep(
             raise InputError(f"Expected a solver such as InteriorPoint(), got {solver!r}.")
     cases = gather(problems)
     keep = None if not protocols else "solutions" if folder is None else "files"
-    if keep == "files":
-        for group in cases.groups:
-            trap_problem(group.problems, "Saving protocols")
     method = Method(direct, indirect, independent, chunk_size, keep, device)
     count = int(np.prod(cases.shape))
     names = cases.names or [str(row) for row in range(count)]

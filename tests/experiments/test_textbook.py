@@ -26,16 +26,9 @@ def test_both_solvers_give_the_optimum(build, cost, tolerance, arcs, switches):
     assert switches is None or exact.switching_times == pytest.approx(switches, abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("build", "cost", "reason"),
-    [
-        (textbook.fuller, 0.26839, "chatters"),
-        (textbook.overdamped_free_end, 0.40291836, "not affine"),
-    ],
-)
-def test_the_rest_are_solved_directly_and_refused_by_shooting(build, cost, reason):
-    problem = build()
+def test_fuller_is_solved_directly_and_refused_by_shooting():
+    problem = textbook.fuller()
     solution = ocp.solve(problem, DIRECT)
-    assert solution.cost == pytest.approx(cost, abs=2e-5)
-    with pytest.raises(ocp.InputError, match=reason):
+    assert solution.cost == pytest.approx(0.26839, abs=2e-5)
+    with pytest.raises(ocp.InputError, match="chatters"):
         ocp.solve(problem, pmp.Shooting(), solution)

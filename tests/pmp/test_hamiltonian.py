@@ -5,15 +5,18 @@ import pytest
 
 import ocp
 from ocp.core.statement import Sizes
-from pmp.hamiltonian import Hamiltonian
+from pmp.hamiltonian import Hamiltonian, Law
 
 
 @jax.jit
 def on_singular_arc(phase):
-    h = Hamiltonian(ocp.minimal_work(1, 0.5, 0, 1, 3), Sizes(jnp.ones(3), 1.0))
-    k, legendre = h.singular(phase)
-    rate = jax.jvp(lambda z: h.singular(z)[0], (phase,), (h.field(phase, k),))[1]
-    return h.switching(phase), h.switching_rate(phase), k, rate, legendre
+    h = Hamiltonian(ocp.minimal_work(1, 0.5, 0, 1, 3), Sizes(jnp.ones(3), 1.0), singular=(0,))
+    law = Law(jnp.zeros(1, int), jnp.zeros(1))
+    k, legendre = h.singular_levels(phase, law)
+    rate = jax.jvp(lambda z: h.singular_levels(z, law)[0], (phase,), (h.field(phase, k),))[1]
+    return jnp.concatenate(
+        [h.switching(phase, law), h.switching_rate(phase, law), k, rate, legendre]
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -7,7 +7,7 @@ import pytest
 import direct_methods
 import ocp
 import pmp
-from ocp.checking.agreement import replay
+from ocp.checking.replay import replay
 
 SOLVERS = direct_methods.InteriorPoint(), pmp.Shooting()
 

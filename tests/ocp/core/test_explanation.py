@@ -29,9 +29,9 @@ def cart(x, u):
         (cart, {"running_cost": lambda x, u: u * u}, "no minimum"),
         (cart, {"terminal_cost": lambda x: -x[0], "target": None}, "no minimum"),
         (
-            lambda x, u: cart(x, u - 1e7 * x[1]),
+            lambda x, u: cart(x, u - 1e8 * x[1]),
             {"duration": 1},
-            r"1e\+07 times the fastest time scale",
+            r"1e\+08 times the fastest time scale",
         ),
     ],
 )

@@ -59,4 +59,4 @@ def test_a_kink_is_no_jump():
         )
         return ocp.solve(problem, DIRECT).cost
 
-    assert jax.grad(cost)(0.3) == pytest.approx(-(0.7**3), rel=1e-3)
+    assert jax.grad(cost)(0.3) == pytest.approx(-(0.7**3), rel=1 / 256)

@@ -109,7 +109,7 @@ def test_a_trap_of_ones_own_keeps_its_methods_and_its_derivatives():
             return self.pace * super().dynamics(state, control)
 
         def step(self, state, control, length):
-            return super().step(state, control, self.pace * length)
+            return ocp.OverdampedTrap().step(state, control, self.pace * length)
 
     def time(pace):
         return ocp.solve(ocp.minimal_time(1, 2, 0, 4, system=Slow(pace)), DIRECT).cost

@@ -13,7 +13,7 @@ def cart(x, u):
     return jnp.array([x[1], u])
 
 
-def test_two_controls_are_solved_directly_and_refused_by_shooting():
+def test_two_controls_are_solved_by_both_methods():
     """The least effort to a point is a constant push, cut off by the box in one direction."""
     problem = ocp.control_problem(
         lambda x, u: u,
@@ -29,8 +29,7 @@ def test_two_controls_are_solved_directly_and_refused_by_shooting():
     assert solution.protocol(np.array([0.3, 1.7])) == pytest.approx(np.full((2, 2), 0.5), abs=1e-7)
     assert solution.cost == pytest.approx(-0.5, abs=1e-8)
     assert solution.costates[0] == pytest.approx([0.5, 1], abs=1e-7)
-    with pytest.raises(ocp.InputError, match="one control"):
-        ocp.solve(problem, pmp.Shooting(), solution)
+    assert ocp.solve(problem, pmp.Shooting(), solution).cost == pytest.approx(-0.5, abs=1e-12)
 
 
 def test_a_mesh_too_coarse_for_the_dynamics_is_not_called_solved():

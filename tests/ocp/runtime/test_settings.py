@@ -19,8 +19,7 @@ AIDS = {
 
 
 def work(k_max):
-    problem = ocp.minimal_work(1, 1.4, 0, k_max, 1.85)
-    return ocp.solve(problem, pmp.Shooting(), ocp.solve(problem, DIRECT)).cost
+    return ocp.solve(ocp.minimal_work(1, 1.4, 0, k_max, 1.85), DIRECT).cost
 
 
 def heat(k):
@@ -35,7 +34,8 @@ def test_debugging_aids_change_no_value_and_no_derivative(aid):
             lambda x, u: u * x, initial=[1], target=[2], lower=0, upper=1, least_time=True
         )
         time = ocp.solve(cart, direct_methods.InteriorPoint(20, starts=1)).cost
-        return [time, *jax.value_and_grad(work)(2.0), *jax.value_and_grad(heat)(1.3)]
+        exact = ocp.cross_check(ocp.minimal_work(1, 1.4, 0, 2, 3), DIRECT, pmp.Shooting()).solution
+        return [time, exact.cost, *jax.value_and_grad(work)(2.0), *jax.value_and_grad(heat)(1.3)]
 
     with AIDS[aid]():
         found = results()

@@ -1,0 +1,74 @@
+"""A protocol alone, followed by an integrator that no solver uses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ocp.checking.report import Comparison
+from ocp.core.accuracy import cost_size, sizes_of
+from ocp.core.flow import follow
+from ocp.core.method import MAX_MISS
+from ocp.core.problem import Problem
+from ocp.core.side_conditions import MAX_VIOLATION
+from ocp.core.snapshot import as_run, entered
+from ocp.core.solution import Solution
+from ocp.core.statement import Scalar, Sizes, State
+from ocp.runtime.arrays import Array, in_chunks
+from ocp.runtime.compilation import compiled
+
+# A replay's cost moves by about as much as it misses.
+_REPLAY_COST = 2 * MAX_MISS
+# The fewest steps in the replay of a system whose own step is not exact. Tsit5 samples a step at
+# gaps of at most 0.58 of it, so no feature wider than 1e-5 of the duration can fall between them.
+_REPLAY_STEPS = 60_000
+# The constraints are checked at no fewer times than this in all, and than this in each piece.
+_CHECKS, _CHECKS_A_PIECE = 8192, 4
+
+
+def replay(solution: Solution) -> dict[str, Comparison]:
+    """The miss, the cost and any constraints."""
+    solution = entered(solution)
+    problem, protocol, sizes = as_run(solution), solution.protocol, sizes_of(solution)
+    side, count = problem.side_conditions, len(protocol.values)
+    parts = max(_CHECKS_A_PIECE, _CHECKS // count) if side.limit_count else 1
+    times = np.interp(np.arange(count * parts + 1) / parts, np.arange(count + 1), protocol.edges)
+    path = follow(problem, protocol, times, 1 if problem.system.exact_step else _REPLAY_STEPS)
+    states, final = path[:, :-1], path[-1, :-1]
+    terminal, broken = _at_the_end(problem, final, sizes)
+    cost = protocol.duration if problem.least_time else path[-1, -1] + terminal
+    found = {
+        "replay_miss": Comparison(float(problem.miss(final, sizes.state)), MAX_MISS),
+        "replay_cost": Comparison(
+            float(abs(cost - solution.cost)), _REPLAY_COST * cost_size(solution)
+        ),
+    }
+    if side.limit_count:
+        # Both ends of each part, so that both sides of a jump in the control count.
+        rows = np.arange(count * parts)[:, None] + np.arange(2)
+        controls = protocol.on_piece(np.repeat(rows[:, 0] // parts, 2), times[rows.ravel()])
+        limits = in_chunks(
+            lambda *x: _worst_limits(problem, sizes, *x), states[rows.ravel()], controls
+        )
+        broken = np.maximum(broken, limits.max())
+    if side.is_constrained:
+        found["replay_constraints"] = Comparison(float(broken), MAX_VIOLATION)
+    return found
+
+
+@compiled
+def _at_the_end(problem: Problem, final: State, sizes: Sizes) -> tuple[Scalar, Scalar]:
+    broken = problem.side_conditions.end_violation(problem.initial, final, sizes)
+    return problem.terminal_cost(final), broken
+
+
+@compiled
+def _worst_limits(
+    problem: Problem,
+    sizes: Sizes,
+    states: Float[Array, "times state"],
+    controls: Float[Array, " times *control"],
+) -> Float[Array, " times"]:
+    return jnp.max(
+        jax.vmap(problem.side_conditions.limits)(states, controls) / sizes.limits[None], axis=1
+    )

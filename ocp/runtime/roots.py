@@ -1,0 +1,35 @@
+"""The root of a few equations, inside a compiled loop."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ocp.runtime.arrays import Array, inverse
+
+Vector = Float[Array, " n"]
+# Newton converges quadratically, so after a step this small only rounding is left.
+_LAST_STEP, _MAX_STEPS = 1e-9, 40
+
+
+def newton_root(function: Callable[[Vector], Vector], guess: Vector, size: Vector) -> Vector:
+    """The root next to `guess`, with implicit derivatives of any order. Its steps are judged
+    against `size` plus the root's own. The Jacobian's diagonal must dominate or be definite."""
+
+    def solved(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
+        matrix = jax.jacfwd(linear)(jnp.zeros_like(guess))
+        return jnp.sum(inverse(matrix) * right[None, :], axis=1)
+
+    def iterate(function: Callable[[Vector], Vector], guess: Vector) -> Vector:
+        def onward(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+            x, _, count = carry
+            value, linear = jax.linearize(function, x)
+            step = solved(linear, value)
+            return x - step, jnp.any(jnp.abs(step) > _LAST_STEP * (held + jnp.abs(x))), count + 1
+
+        start = guess, jnp.ones((), bool), jnp.zeros((), int)
+        return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_STEPS), onward, start)[0]
+
+    held = jax.lax.stop_gradient(size)
+    return jax.lax.custom_root(function, jax.lax.stop_gradient(guess), iterate, solved)

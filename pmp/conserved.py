@@ -1,0 +1,61 @@
+"""Finding a conserved quantity, which makes one target follow from the others."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ocp.core.problem import Problem
+from ocp.core.scales import scales_of
+from ocp.core.statement import Control, Scalar, State
+from ocp.core.system import System
+from ocp.runtime.arrays import Array, inverse, product
+from ocp.runtime.compilation import compiled
+
+# The steps of the probing path, and the radians of the fastest motion that it spans.
+_STEPS, _REACH = 128, 1.5
+_UNREACHED = 1e-14  # an eigenvalue of the balanced Gramian that only rounding has left
+_SHARPENINGS = 4
+
+
+@compiled
+def dependent_direction(problem: Problem, final: State, scale: State, duration: Scalar) -> Array:
+    """The projector on the scaled direction in which no control moves the final state, or zeros.
+
+    That is the null space of the controllability Gramian, on a wandering path back from the end.
+    """
+    problem, final, duration = jax.lax.stop_gradient((problem, final, duration))
+    fixed = np.array(problem.fixed)
+    length = jnp.minimum(duration, _REACH / scales_of(problem).rates.max()) / _STEPS
+    identity = jnp.eye(len(fixed))
+
+    def back(scaled: State, level: Control) -> tuple[State, State]:
+        control = problem.lower + level * (problem.upper - problem.lower)
+        return (System.step(problem.system, scaled * scale, control, -length)[0] / scale,) * 2
+
+    def onward(carry: tuple[State, Array], level: Control) -> tuple[tuple[State, Array], State]:
+        """`to_end` is the derivative of the final state by the present one."""
+        state, to_end = carry
+        (by_state, by_level), state = jax.jacfwd(back, (0, 1), has_aux=True)(state, level)
+        to_end = product(to_end, inverse(by_state))
+        return (state, to_end), product(to_end, by_level.reshape(len(state), -1)).T
+
+    levels = np.repeat(
+        np.random.default_rng(0).uniform(0, 1, (_STEPS // 16, *np.shape(problem.lower))), 16, axis=0
+    )
+    start = jnp.where(fixed, problem.target, final) / scale
+    moves = jax.lax.scan(onward, (start, identity), levels)[1].reshape(-1, len(fixed))
+    if problem.duration is None:
+        drift = problem.system.dynamics(start * scale, (problem.lower + problem.upper) / 2)
+        moves = jnp.concatenate([moves, (length * drift / scale)[None]])
+    reach = jnp.sqrt(jnp.sum(moves**2, axis=0))
+    reach = jnp.where(reach > 0, reach, 1.0)
+    balanced = moves * (fixed / reach)[None, :]
+    gramian = jnp.sum(balanced[:, :, None] * balanced[:, None, :], axis=0) + np.diag(~fixed)
+    null = _UNREACHED * inverse(gramian + _UNREACHED * identity)
+    # Drive each eigenvalue to 0 or 1.
+    for _ in range(_SHARPENINGS):
+        squared = product(null, null)
+        null = product(squared, 3 * identity - 2 * null)
+    null = null / reach[:, None] / reach[None, :]
+    size = jnp.trace(null)
+    return jnp.where(jnp.trace(null * reach[:, None] * reach[None, :]) > 0.5, null / size, 0.0)

@@ -1,0 +1,75 @@
+"""Shooting's conditions at the two ends: the given start, the target, and transversality.
+
+A boundary function ties the two ends together. So that the equations still form a staircase, the
+nodes then carry constants along: the free components of the first state and of the first costate,
+and the function's multipliers.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ocp.core.statement import State
+from ocp.runtime.arrays import Array
+from pmp.hamiltonian import Hamiltonian, Phase
+
+Carried = Float[Array, " carried"]
+Prices = Float[Array, " boundary"]
+
+
+class Ends(eqx.Module):
+    """`active` marks the boundary rows that hold as equalities.
+
+    A conserved quantity makes a target redundant, and leaves the final costate free along its
+    gradient. `dependent` projects on that gradient, and there the costate keeps its `anchor`.
+    """
+
+    active: Bool[Array, " boundary"]
+    dependent: Float[Array, "state state"]
+    anchor: State
+
+    def missed(self, gap: State, costate: State) -> State:
+        """The condition on the fixed components of the final state."""
+        return gap + jnp.sum(self.dependent * (costate - self.anchor)[None, :], axis=1)
+
+    def held(self, rows: Prices, prices: Prices) -> Prices:
+        """The condition on each boundary row."""
+        return jnp.where(self.active, rows, prices)
+
+    def first(self, h: Hamiltonian, phase: Phase, carried: Carried) -> Float[Array, " first"]:
+        state, costate = jnp.split(phase, 2)
+        given, free = state - h.problem.initial / h.scale, _free(h)
+        if not len(carried):
+            return jnp.where(np.isin(range(len(state)), free), costate, given)
+        return jnp.concatenate(
+            [jnp.delete(given, free), carried[: 2 * len(free)] - copies(h, phase)]
+        )
+
+    def last(self, h: Hamiltonian, phase: Phase, carried: Carried) -> Float[Array, " last"]:
+        state, costate = jnp.split(phase, 2)
+        slope, more = jax.grad(h.terminal_cost)(state), []
+        if len(carried):
+            starts, first_costate, prices = jnp.split(carried, [len(_free(h)), 2 * len(_free(h))])
+            rows, back = jax.vjp(lambda *ends: boundary_rows(h, *ends), starts, state)
+            by_start, by_end = back(prices)
+            slope, more = slope + by_end, [first_costate - by_start, self.held(rows, prices)]
+        missed = self.missed(state - h.problem.target / h.scale, costate)
+        return jnp.concatenate(
+            [jnp.where(np.array(h.problem.fixed), missed, costate + slope), *more]
+        )
+
+
+def copies(h: Hamiltonian, first: Phase) -> Float[Array, " copies"]:
+    """What the nodes carry of the first phase point."""
+    return first[np.append(_free(h), _free(h) + len(h.scale))]
+
+
+def boundary_rows(h: Hamiltonian, starts: Float[Array, " free"], final: State) -> Prices:
+    first = jnp.asarray(h.problem.initial).at[_free(h)].set(starts * h.scale[_free(h)])
+    return h.problem.side_conditions.ends(first, final * h.scale) / h.sizes.ends
+
+
+def _free(h: Hamiltonian) -> Array:
+    return np.array(h.problem.side_conditions.free_start, int)
