@@ -18,6 +18,7 @@ from ocp.runtime.arrays import Array
 
 # Damping starts this far below the last that was needed, and rises by a factor until it suffices.
 _DAMPING_FALL, _DAMPING_RISE, _MAX_TRIES = 3.0, 8.0, 24
+_LEAST_ROOM = 1e-6
 
 
 class Step(NamedTuple):
@@ -57,22 +58,28 @@ class _Attempt(NamedTuple):
 def _convex_sweep(
     sub: Subproblem, it: Iterate, model: riccati.Model, walls: Float[Array, "cells levels"]
 ) -> tuple[riccati.Sweep, Scalar]:
-    """Add curvature until the model is convex."""
+    """Add curvature until the model is convex.
+
+    An exact step holds however far the states move, so then only the controls are damped. Otherwise
+    the states are too, and a control the more the nearer it is to a bound. Else the damped step
+    would drive the controls through their bounds to spare the states, be cut short, and call for
+    more damping still.
+    """
+    mesh, levels = sub.mesh, it.point.levels
+    shares, exact = mesh.shares[:, None], has_exact_step(mesh.problem)
     # A control with no box may have outgrown its range.
-    metric = jnp.maximum(1.0, jnp.abs(it.point.levels).max(axis=0, keepdims=True)) ** -2
-    shares = sub.mesh.shares[:, None]
-    # Damping the controls alone lets a path with defects swing far out of an inexact step's reach.
-    states = np.diag(np.arange(model.stage.shape[1]) < len(sub.mesh.scale))[None]
+    room = jnp.maximum(1.0, jnp.abs(levels).max(axis=0, keepdims=True))
+    if not exact:
+        room *= jnp.clip(4 * jnp.prod(clearances(mesh, levels), axis=0), _LEAST_ROOM, 1.0)
+    states = np.diag(np.arange(model.stage.shape[1]) < len(mesh.scale))[None]
     first = jnp.where(it.last_damping > 0, it.last_damping / _DAMPING_FALL, sub.mu)
 
     def stiffen(old: _Attempt) -> _Attempt:
         raised = jnp.where(old.damping > 0, _DAMPING_RISE * old.damping, first)
         damping = jnp.where(old.tries == 0, it.least_damping, raised)
-        diagonal = shares * (walls + damping * metric)
-        damped = model
-        if not has_exact_step(sub.mesh.problem):
-            damped = model._replace(stage=model.stage + damping * shares[:, None] * states)
-        sweep = riccati.backward(damped, diagonal, damping)
+        stage = model.stage if exact else model.stage + damping * shares[:, None] * states
+        diagonal = shares * (walls + damping / room**2)
+        sweep = riccati.backward(model._replace(stage=stage), diagonal, damping)
         return _Attempt(sweep, damping, old.tries + 1)
 
     return jax.lax.while_loop(

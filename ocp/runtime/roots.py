@@ -10,12 +10,15 @@ from ocp.runtime.arrays import Array, inverse
 
 Vector = Float[Array, " n"]
 # Newton converges quadratically, so after a step this small only rounding is left.
-_LAST_STEP, _MAX_STEPS = 1e-9, 40
+_LAST_STEP, _MAX_STEPS = 1e-9, 20
 
 
 def newton_root(function: Callable[[Vector], Vector], guess: Vector, size: Vector) -> Vector:
-    """The root next to `guess`, with implicit derivatives of any order. Its steps are judged
-    against `size` plus the root's own. The Jacobian's diagonal must dominate or be definite."""
+    """The root next to `guess`, or NaN, with implicit derivatives of any order.
+
+    Steps are judged against `size` plus the root's own. Nothing is pivoted, so the Jacobian should
+    be definite or have a dominant diagonal.
+    """
 
     def solved(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
         matrix = jax.jacfwd(linear)(jnp.zeros_like(guess))
@@ -29,7 +32,8 @@ def newton_root(function: Callable[[Vector], Vector], guess: Vector, size: Vecto
             return x - step, jnp.any(jnp.abs(step) > _LAST_STEP * (held + jnp.abs(x))), count + 1
 
         start = guess, jnp.ones((), bool), jnp.zeros((), int)
-        return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_STEPS), onward, start)[0]
+        x, moving, _ = jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_STEPS), onward, start)
+        return jnp.where(moving, jnp.nan, x)
 
     held = jax.lax.stop_gradient(size)
     return jax.lax.custom_root(function, jax.lax.stop_gradient(guess), iterate, solved)
