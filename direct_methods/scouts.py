@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from direct_methods.rollout import rollout
 from direct_methods.transcription import Transcription
@@ -20,18 +20,30 @@ from ocp.core.scales import Scales
 from ocp.core.solution import LOWER, UPPER, Solution
 from ocp.core.statement import Scalar, Sizes, State
 from ocp.core.status import Reason, Status
+from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import Array, inverse, product
 from ocp.runtime.compilation import compiled
 
-_KINDS = np.array([UPPER, LOWER] * 8)  # Any of these arcs may vanish.
-_SCOUTS, _KEPT = 512, 5
-# An exact step takes a whole arc at once. Any other takes it in parts, and there are fewer scouts.
-_PARTS, _FEWER = 8, 4
+_KEPT = 5
 # The weight on the squared miss rises through these values, one an iteration.
 _STIFFNESS = np.geomspace(3, 3e3, 120)
-_ARRIVED = 5e-3
+_ARRIVED, _TRUSTED = 5e-3, 0.1
 _SAME_DURATION = 2e-3
 _PIECES_PER_ARC = 32
+
+
+class _Party(NamedTuple):
+    """The scouts, the arcs of each (any of which may vanish), and the steps of an arc."""
+
+    count: int
+    kinds: Int[Array, " arcs"]
+    parts: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Party":
+        """An exact step takes a whole arc at once."""
+        count, arcs, parts = (512, 16, 1) if has_exact_step(problem) else (128, 6, 32)
+        return cls(count, np.resize([UPPER, LOWER], arcs), parts)
 
 
 class _Descent(NamedTuple):
@@ -42,20 +54,19 @@ class _Descent(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    return (
-        problem.least_time
-        and problem.side_conditions.is_plain
-        and np.ndim(problem.lower) == 0
-        and not problem.side_conditions.stiff
-    )
+    """A built-in system whose step is not exact has good starts of its own."""
+    side, system = problem.side_conditions, problem.system
+    simple = side.is_plain and not side.stiff and np.ndim(problem.lower) == 0
+    wanted = has_exact_step(problem) or isinstance(system, FunctionSystem | Clocked)
+    return problem.least_time and simple and wanted
 
 
 def scout(problem: Problem, scales: Scales) -> list[Solution]:
     """Rough bang-bang solutions, the shortest first."""
-    count = _SCOUTS if has_exact_step(problem) else _SCOUTS // _FEWER
-    rng, arcs = np.random.default_rng(0), np.arange(len(_KINDS))
+    count, kinds, _ = _Party.of(problem)
+    rng, arcs = np.random.default_rng(0), np.arange(len(kinds))
     # Each arc lasts up to five radians, and one takes up what is left of a plausible duration.
-    reach = 1 / np.maximum(scales.rates[_KINDS + 1], 0.7 * scales.rates[1])
+    reach = 1 / np.maximum(scales.rates[kinds + 1], 0.7 * scales.rates[1])
     lengths = rng.uniform(0, 1, (count, len(arcs))) * rng.uniform(1, 5, (count, 1)) * reach
     first, past = rng.integers(0, 2, count), rng.integers(3, len(arcs) + 1, count)
     lengths *= (arcs >= first[:, None]) & (arcs < past[:, None])
@@ -74,7 +85,7 @@ def scout(problem: Problem, scales: Scales) -> list[Solution]:
 
 
 def _controls(problem: Problem) -> Float[Array, " arcs"]:
-    return jnp.where(_KINDS == UPPER, problem.upper, problem.lower)
+    return jnp.where(_Party.of(problem).kinds == UPPER, problem.upper, problem.lower)
 
 
 @compiled
@@ -83,11 +94,10 @@ def _descend(
 ) -> _Descent:
     """Levenberg–Marquardt on the duration plus a weighted squared miss, for every scout."""
     mesh = Transcription(problem, jnp.zeros(2), Sizes(problem.system.state_scale(problem), 1.0))
-    scale = mesh.scale * mesh.journey
-    still = jnp.zeros((len(_KINDS), len(scale)))
+    scale, party = mesh.scale * mesh.journey, _Party.of(problem)
+    still = jnp.zeros((len(reach), len(scale)))
 
-    def gap_of(lengths: Float[Array, " arcs"]) -> tuple[State, State]:
-        parts = 1 if has_exact_step(problem) else _PARTS
+    def gap_of(lengths: Float[Array, " arcs"], parts: int = party.parts) -> tuple[State, State]:
         final = rollout(
             problem, *(jnp.repeat(x, parts) for x in (_controls(problem), lengths / parts))
         )[0][-1]
@@ -115,7 +125,12 @@ def _descend(
             return (now._replace(multiplier=pull * unit / scale), trial, radius), None
 
         far = _Descent(first, jnp.full_like(scale, 1e30), still.T, still[0])
-        return jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
+        end = jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
+        if party.parts == 1:
+            return end
+        # A scout may have found a short cut that is only its steps' error.
+        error = jnp.abs(gap_of(end.lengths, 4 * party.parts)[0] - end.gap).max()
+        return end._replace(gap=jnp.where(error < _TRUSTED, end.gap, jnp.inf))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(lengths)
 
@@ -131,7 +146,7 @@ def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: Stat
         protocol=Protocol(edges, controls[:, None]),
         states=np.vstack([problem.initial, states]),
         costates=np.vstack([costates, -multiplier]),
-        kinds=np.repeat(_KINDS, _PIECES_PER_ARC),
+        kinds=np.repeat(_Party.of(problem).kinds, _PIECES_PER_ARC),
         junctions=edges[1:-1],
         hamiltonian=np.zeros(()),
         evidence={"residual": np.asarray(_ARRIVED)},

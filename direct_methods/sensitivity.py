@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from direct_methods import riccati
 from direct_methods.expansion import change_of, expand, model_of
@@ -19,6 +20,7 @@ from ocp.core.method import Change
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
+from ocp.runtime.arrays import Array
 
 # Each pass removes all but about 1 / stiffness of the error from making the rows springs.
 _PASSES = 3
@@ -65,7 +67,7 @@ def linearised(solution: Solution, change: Change) -> Numbers:
     about = expand(fixed_mesh, held)
     rigidity = Rows(*(1 / (1 / s.stiffness + give) for s, give in zip(springs, gives, strict=True)))
 
-    def solve(hessian: Callable[[Point], Point], right: Point) -> Point:
+    def solve(right: Point) -> Point:
         def improve(_: int, step: Point) -> Point:
             left = jax.tree.map(jnp.subtract, hessian(step), right)
             force = Rows(rigidity.cells * left.prices, rigidity.ends * left.end_prices)
@@ -78,7 +80,17 @@ def linearised(solution: Solution, change: Change) -> Numbers:
         return jax.lax.fori_loop(0, _PASSES, improve, jax.tree.map(jnp.zeros_like, right))
 
     pushed = change.of(lambda problem: jax.tree.map(jnp.negative, conditions(problem, point)))
-    step = jax.lax.custom_linear_solve(hessian, pushed, solve, symmetric=True)
+    # As one vector, because JAX cannot transpose the solve if a part of `pushed` is constant.
+    flat, unravel = ravel_pytree(pushed)
+
+    def flatly(function: Callable[[Point], Point]) -> Callable[[Array], Array]:
+        return lambda vector: ravel_pytree(function(unravel(vector)))[0]
+
+    step = unravel(
+        jax.lax.custom_linear_solve(
+            flatly(hessian), flat, lambda _, right: flatly(solve)(right), symmetric=True
+        )
+    )
     numbers = change.of(lambda *moved: read_out(*on(*moved))[0], (point, step))
     # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.
     return numbers._replace(cost=change.of(lambda p: lagrangian(p, point)) * mesh.sizes.cost)

@@ -99,10 +99,10 @@ class Conditions(eqx.Module):
             values = jnp.where(junction.by_rate, h.switching_rate(phase, law) / h.restoring, values)
         return self.unit * jnp.sum(jnp.where(junction.changes, values, 0.0))
 
-    def flows(self, nodes: Nodes) -> Flow:
+    def flows(self, nodes: Nodes, *, reversible: bool = False) -> Flow:
         """Every segment, integrated from its node."""
         starts = (nodes[:-1, : self.width], self.lengths(nodes), self.laws)
-        return jax.vmap(partial(flow, self.hamiltonian))(*starts)
+        return jax.vmap(partial(flow, self.hamiltonian, reversible=reversible))(*starts)
 
     def residual(self, nodes: Nodes, flows: Flow) -> Rows:
         phases, carried = nodes[:, : self.width], nodes[:, self.width : -2]

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Int
 
 from ocp.core.problem import Problem
-from ocp.core.protocol import SMOOTH_NODES
 from ocp.core.solution import Found, Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import Reason
@@ -14,24 +13,11 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from pmp.evidence import LIMITS, Samples, examine, read_out
 from pmp.frame import Frame
-from pmp.hamiltonian import Law
 from pmp.layout import Layout, conditions_of
 from pmp.newton import newton
 
 _NEWTON_TOLERANCE = 1e-11
 _MAX_ITERATIONS = 30
-
-
-class Shot(Solution):
-    """A solution that shooting found, with all that it needs to go on from there."""
-
-    frame: Frame
-    laws: Law  # of each piece
-
-    @property
-    def layout(self) -> Layout:
-        prices = self.problem.side_conditions.prices_of(self.multipliers)
-        return Layout(self.laws, self.protocol.edges, self.states, self.costates, prices)
 
 
 class Extremal(NamedTuple):
@@ -43,9 +29,8 @@ class Extremal(NamedTuple):
     samples: Samples
 
     def solution(self, problem: Problem, frame: Frame) -> Solution:
-        laws = Law(self.kinds, self.samples.levels[:, SMOOTH_NODES // 2])
-        found = Found(self.numbers, self.kinds[:, 0], self.code, self.evidence)
-        return found.solution(problem, Shot, frame=frame, laws=laws)
+        evidence = {**self.evidence, "_frame": frame}
+        return Found(self.numbers, self.kinds[:, 0], self.code, evidence).solution(problem)
 
 
 @compiled

@@ -27,14 +27,27 @@ class Flow(NamedTuple):
     samples: Float[Array, "nodes 2*state"]  # at the nodes of a protocol's piece
 
 
-def flow(hamiltonian: Hamiltonian, start: Phase, length: Scalar, law: Law | Smoothing) -> Flow:
-    """Follow Hamilton's equations under one control law. `length` may be zero or negative."""
+def flow(
+    hamiltonian: Hamiltonian,
+    start: Phase,
+    length: Scalar,
+    law: Law | Smoothing,
+    *,
+    reversible: bool,
+) -> Flow:
+    """Follow Hamilton's equations under one control law. `length` may be zero or negative.
+
+    `reversible` allows reverse mode, and takes longer to compile.
+    """
     import diffrax  # Slow to import, and a cached program does not need it.
 
     def field(_: Any, phase: Array, __: None) -> Phase:
         return length * hamiltonian.closed_loop(phase, law)
 
-    term, method = diffrax.ODETerm(field), diffrax.Dopri8(scan_kind="lax")
+    term, method = (
+        diffrax.ODETerm(field),
+        diffrax.Dopri8(scan_kind="bounded" if reversible else "lax"),
+    )
     t0, t1 = jnp.zeros(()), jnp.ones(())
     state = method.init(term, t0, t1, start, None)
     end, error, dense, _, _ = method.step(term, t0, t1, start, None, state, made_jump=True)

@@ -40,7 +40,11 @@ class Frame(eqx.Module):
 
 def frame_of(problem: Problem, guess: Solution) -> Frame:
     frame, side = (
-        Frame.plain(problem, sizes_of(guess, problem), controls_of(problem)),
+        Frame.plain(
+            problem,
+            sizes_of(guess, problem),
+            controls_of(guess.problem if is_traced(problem) else problem),
+        ),
         problem.side_conditions,
     )
     if np.size(problem.lower) > 1 and not is_traced(guess):

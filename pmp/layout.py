@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.arcs import label
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
-from ocp.core.solution import SINGULAR
+from ocp.core.solution import SINGULAR, Solution
 from ocp.runtime.arrays import Array, namespace
 from pmp.conditions import Conditions, Nodes
 from pmp.ends import Ends, copies
 from pmp.frame import Frame
 from pmp.hamiltonian import Hamiltonian, Law
-from pmp.reading import Arcs, Plan
+from pmp.reading import Arcs, Plan, mean_levels
 
 # The rate at which the singular law restores σ, as a share of the system's own fastest rate.
 _RESTORING = 0.3
+_EXACTLY = 1e-13
 _APART = 1e-9  # Two controls that switch together are put this far apart.
 _BRIEF = 0.05  # radians, over which Simpson's rule is exact to ten digits
 
@@ -52,6 +54,17 @@ class Layout(NamedTuple):
     states: Float[Array, "segments+1 state"]
     costates: Float[Array, "segments+1 state"]
     prices: Float[Array, " boundary"]
+
+
+def layout_of(solution: Solution, problem: Problem) -> Layout:
+    """The segments of an earlier shooting solution, whose bangs lie exactly on their bounds."""
+    side, levels = problem.side_conditions, mean_levels(solution)
+    others = label(levels, _EXACTLY, side.walls(levels.shape[1])[:, None])[:, 1:]
+    kinds = (
+        namespace(others, solution.kinds).column_stack([solution.kinds, others]).astype(np.int32)
+    )
+    numbers = solution.protocol.edges, solution.states, solution.costates
+    return Layout(Law(kinds, levels), *numbers, side.prices_of(solution.multipliers))
 
 
 def merged(plan: Plan) -> Arcs:

@@ -28,14 +28,14 @@ _ERROR_ORDER = 8
 _INSIDE = 1e-3  # A curved control this far from its bounds follows its law.
 
 
-def path_of(guess: Solution, frame: Frame) -> Path:
-    edges, problem = guess.protocol.edges, guess.problem
+def path_of(guess: Solution, problem: Problem, frame: Frame) -> Path:
+    edges = guess.protocol.edges
     if frame.curved or np.size(problem.lower) > 1:
         columns = guess.states[:-1], guess.costates[:-1], mean_levels(guess)
         rates = in_chunks(lambda *chunk: _closed_loop_rates(problem, frame, *chunk), *columns)
         rates = namespace(rates, edges).fmax(rates, 2 / guess.duration)
     else:
-        rates = scales_of(problem).rates
+        rates = scales_of(guess.problem).rates
         rates = namespace(guess.kinds, rates).asarray(rates)[guess.kinds + 1]
     levels, prices = (
         levels_of(guess, guess.protocol(edges)),
@@ -44,10 +44,10 @@ def path_of(guess: Solution, frame: Frame) -> Path:
     return Path(edges, guess.states, guess.costates, levels, prices, rates / _SEGMENT_PHASE)
 
 
-def dense_path_of(guess: Solution, frame: Frame) -> Path:
+def dense_path_of(guess: Solution, problem: Problem, frame: Frame) -> Path:
     """With samples inside each piece. Where a squeezed state passes through its focus, the singular
     law magnifies the error of a straight line between edges past what Newton can mend."""
-    edges, density = (path := path_of(guess, frame)).times, path.density
+    edges, density = (path := path_of(guess, problem, frame)).times, path.density
     count = len(density) * _SAMPLES_PER_PIECE
     times = np.interp(np.arange(count + 1) / _SAMPLES_PER_PIECE, np.arange(len(edges)), edges)
     values = *canonical_path(guess, times)[:2], levels_of(guess, guess.protocol(times))

@@ -9,47 +9,50 @@ import numpy as np
 from ocp.core.method import Change
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_weights
-from ocp.core.solution import Numbers
+from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
 from pmp import staircase
 from pmp.conditions import Conditions, Nodes
 from pmp.evidence import read_out
-from pmp.extremal import Shot
 from pmp.flow import Flow
+from pmp.frame import frame_of
 from pmp.hamiltonian import Law, Phase
-from pmp.layout import conditions_of
+from pmp.layout import conditions_of, layout_of
 
 # Each pass of iterative refinement gains the digits that the approximate Jacobian has.
 _PASSES = 3
 
 
-def linearised(shot: Shot, change: Change) -> Numbers:
+def linearised(solution: Solution, change: Change) -> Numbers:
     """The implicit function theorem on the shooting conditions."""
-    conditions, nodes = conditions_of(shot.problem, shot.layout, jax.lax.stop_gradient(shot.frame))
+    frame = solution.evidence.get("_frame") or frame_of(solution.problem, solution)
+    conditions, nodes = conditions_of(
+        solution.problem, layout_of(solution, solution.problem), jax.lax.stop_gradient(frame)
+    )
 
     def on(problem: Problem) -> Conditions:
         return replace(conditions, hamiltonian=replace(conditions.hamiltonian, problem=problem))
 
     def evaluate(problem: Problem, nodes: Nodes) -> tuple[staircase.Rows, Numbers]:
         there = on(problem)
-        flows = there.flows(nodes)
+        flows = there.flows(nodes, reversible=True)
         return there.residual(nodes, flows), read_out(there, nodes, flows)
 
     def improve(carry: tuple[Nodes, Numbers], _: None) -> tuple[tuple[Nodes, Numbers], None]:
         rows, numbers = change.of(evaluate, (nodes, carry[0]))
         return (carry[0] - staircase.solve(factors, rows), numbers), None
 
-    flows = conditions.flows(nodes)
+    flows = conditions.flows(nodes, reversible=True)
     factors = staircase.factor(conditions.jacobian(*jax.lax.stop_gradient((nodes, flows))))
-    start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(shot)))
+    start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(solution)))
     numbers = jax.lax.scan(improve, start, length=_PASSES + 1)[0][1]
     # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.
-    cost = change.of(lambda problem: _lagrangian(shot, conditions, nodes, flows, on(problem)))
+    cost = change.of(lambda problem: _lagrangian(solution, conditions, nodes, flows, on(problem)))
     return numbers._replace(cost=cost)
 
 
 def _lagrangian(
-    shot: Shot, conditions: Conditions, nodes: Nodes, flows: Flow, moved: Conditions
+    solution: Solution, conditions: Conditions, nodes: Nodes, flows: Flow, moved: Conditions
 ) -> Scalar:
     """The terms of the Lagrangian that depend on the problem, with the extremal held in place."""
     h, problem = conditions.hamiltonian, moved.hamiltonian.problem
@@ -59,17 +62,20 @@ def _lagrangian(
 
     def ending(problem: Problem, first: jax.Array, final: jax.Array) -> Scalar:
         rows = problem.side_conditions.ends(first, final)
-        return problem.terminal_cost(final) + jnp.sum(shot.layout.prices * rows)
+        return problem.terminal_cost(final) + jnp.sum(
+            h.problem.side_conditions.prices_of(solution.multipliers) * rows
+        )
 
     energies = jax.vmap(jax.vmap(energy, (0, None)))(flows.samples, conditions.arcs)
     action = (
         jnp.sum(conditions.lengths(nodes) * (energies @ piece_weights(SMOOTH_NODES))) * h.sizes.cost
     )
     is_free = np.isin(range(len(h.scale)), problem.side_conditions.free_start)
-    first, final = jnp.where(is_free, shot.states[0], problem.initial), shot.states[-1]
-    price = shot.costates[-1] + jax.grad(ending, 2)(h.problem, shot.states[0], final)
+    first, final = jnp.where(is_free, solution.states[0], problem.initial), solution.states[-1]
+    price = solution.costates[-1] + jax.grad(ending, 2)(h.problem, solution.states[0], final)
     ends = (
-        jnp.where(np.array(problem.fixed), price * problem.target, 0.0) - shot.costates[0] * first
+        jnp.where(np.array(problem.fixed), price * problem.target, 0.0)
+        - solution.costates[0] * first
     )
-    waiting = 0.0 if problem.duration is None else shot.hamiltonian * problem.duration
+    waiting = 0.0 if problem.duration is None else solution.hamiltonian * problem.duration
     return ending(problem, first, final) + ends.sum() - action - waiting

@@ -8,20 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ocp.core.accuracy import sizes_of
 from ocp.core.guesses import as_guess, is_bare
 from ocp.core.method import Change, Solver, check_count
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import SIZES, scales_of, size_for
 from ocp.core.snapshot import snapshot
-from ocp.core.solution import Numbers, Solution
+from ocp.core.solution import Numbers, Solution, is_continuous
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
 from pmp import sensitivity
-from pmp.extremal import Shot, shoot
+from pmp.extremal import shoot
 from pmp.frame import frame_of
-from pmp.layout import lay_out
+from pmp.layout import lay_out, layout_of
 from pmp.paths import dense_path_of, path_of
 from pmp.reading import plan_of
 from pmp.scope import controls_of, objection
@@ -92,21 +91,21 @@ class Shooting(Solver):
         return simple and not controls_of(snapshot(problem)).curved
 
     def linearised(self, solution: Solution, change: Change) -> Numbers:
-        if not isinstance(solution, Shot):  # A sketch that led nowhere.
+        if not is_continuous(solution):  # A sketch that led nowhere.
             return jax.tree.map(lambda x: jnp.full_like(x, np.nan), Numbers.of(solution))
         return sensitivity.linearised(solution, change)
 
     def _from_guess(self, problem: Problem, guess: Solution) -> Solution:
         traced = is_traced(problem, guess)
-        if isinstance(guess, Shot) and self._continues(problem, guess):
-            frame = replace(guess.frame, sizes=sizes_of(guess, problem))
-            found = shoot(problem, guess.layout, frame)
+        frame = frame_of(problem, guess)
+        alike = is_continuous(guess) and guess.problem.least_time == problem.least_time
+        if alike and self.segments in (None, len(guess.kinds)):
+            found = shoot(problem, layout_of(guess, problem), frame)
             if traced or found.code == 0:
                 return found.solution(problem, frame)
-        frame = frame_of(problem, guess)
         plan = plan_of(guess, frame.curved)
         if traced:
-            path = path_of(guess, frame)
+            path = path_of(guess, problem, frame)
             count = sum(len(arcs.kinds) for arcs in plan)
             needed = (
                 _TRACED_SEGMENTS if is_traced(plan, path) else size_for(1.5 * path.need[-1] + count)
@@ -114,24 +113,10 @@ class Shooting(Solver):
             return shoot(problem, lay_out(plan, path, self.segments or needed), frame).solution(
                 problem, frame
             )
-        path = dense_path_of(guess, frame)
+        path = dense_path_of(guess, problem, frame)
         found = pursue(problem, frame, plan, path, self.segments)
         if found.code != 0 and frame.dependent.any():
             # A direction that is only very hard to steer can pass for a conserved one.
             frame = replace(frame, dependent=0 * frame.dependent)
             found = pursue(problem, frame, plan, path, self.segments)
         return found.solution(problem, frame)
-
-    def _continues(self, problem: Problem, guess: Shot) -> bool:
-        """Whether the guess's own segments can serve for this problem."""
-        pieces, sides = len(guess.kinds), (problem.side_conditions, guess.problem.side_conditions)
-        alike = (
-            guess.problem.least_time == problem.least_time
-            and len({(s.counts, s.free_start, s.open_below, s.open_above) for s in sides}) == 1
-        )
-        return (
-            alike
-            and self.segments in (None, pieces)
-            and len(guess.laws.kinds) == pieces
-            and guess.frame.curved == controls_of(problem).curved
-        )

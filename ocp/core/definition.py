@@ -6,20 +6,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ocp.core import sizing
-from ocp.core.problem import Problem, first_state_scale, number
+from ocp.core.estimates import inside, with_estimates
+from ocp.core.problem import number
 from ocp.core.side_conditions import SideConditions
-from ocp.core.snapshot import snapshot
-from ocp.core.statement import Control, Scalar, State
+from ocp.core.statement import Scalar, State
 from ocp.core.system import System
 from ocp.core.user_functions import checked_recording
 from ocp.core.user_problem import ControlProblem
 from ocp.core.user_system import FunctionSystem
-from ocp.runtime.arrays import Array, frozen, is_traced, namespace
-from ocp.runtime.compilation import compiled
+from ocp.runtime.arrays import Array, frozen, is_traced
 from ocp.runtime.errors import InputError
 from ocp.runtime.settings import own_settings
 
@@ -92,7 +89,7 @@ def control_problem(
         side = replace(
             side, state_lower=box[0], state_upper=box[1], floors=floors, ceilings=ceilings
         )
-    start = _filled("initial", starts, _filled("target", ends, _inside(side, len(starts))))
+    start = _filled("initial", starts, _filled("target", ends, inside(side, len(starts))))
 
     point = {"time": np.zeros(())} if timed else {}
     point |= {"state": start, "control": low}
@@ -118,21 +115,7 @@ def control_problem(
         side_conditions=_with_functions(side, point, path, boundary, boundary_inequality),
     )
     problem.validate()
-    if side.free_start and problem.side_conditions.counts[2]:
-        start = side.own(_allowed_start(frozen(snapshot(problem))))
-        start = _filled("initial", starts, start)
-        problem = replace(problem, initial=start, target=_filled("target", ends, start))
-    if scale is None:
-        problem = replace(problem, time_scale=_first_duration(frozen(snapshot(problem))))
-    if side.reach is not None:
-        side = replace(problem.side_conditions, reach=_first_reach(frozen(snapshot(problem))))
-        problem = replace(problem, side_conditions=side)
-    if side.needs_snapshot:
-        size = side.own(first_state_scale(frozen(snapshot(problem))))
-        problem = replace(
-            problem, side_conditions=replace(problem.side_conditions, state_scale=size)
-        )
-    return problem
+    return with_estimates(problem, timeless=scale is None)
 
 
 def _listed(name: str, value: Any, count: int | None) -> list[Any]:
@@ -159,7 +142,7 @@ def _box(
         names, (lower, upper), (upper, lower), (-np.inf, np.inf), strict=True
     ):
         if value is None:
-            value = [far] * len(other) if _is_vector(other) else far
+            value = [far] * len(other) if _is_vector(other) and count is None else far
         if count is not None:
             value = _listed(name, value if _is_vector(value) else [value] * count, count)
         parts = [far if x is None else x for x in (value if _is_vector(value) else [value])]
@@ -179,18 +162,6 @@ def _box(
 
 def _is_vector(value: Any) -> bool:
     return isinstance(value, list | tuple) or np.ndim(value) > 0
-
-
-def _inside(side: SideConditions, count: int) -> State:
-    """A first guess at a state that is free at both ends: zero, or else inside its box."""
-    if side.state_lower is None:
-        return np.zeros(count)
-    low, high = frozen((side.state_lower, side.state_upper))
-    xp = namespace(low, high)
-    with np.errstate(invalid="ignore"):
-        middle = (low + high) / 2
-        nearest = xp.where(low > 0, 2 * low, xp.where(high < 0, 2 * high, 0.0))
-    return xp.where(xp.isfinite(middle), middle, nearest)
 
 
 def _kept(name: str, function: Any, point: dict[str, Array]) -> Any:
@@ -215,35 +186,3 @@ def _with_functions(
                 name == "path" and recorded.program.reads(-1)
             )
     return replace(side, counts=(counts[0], counts[1], counts[2]), **fields)
-
-
-@compiled
-def _allowed_start(problem: Problem) -> State:
-    """The first guess at the start, projected on each broken boundary inequality in turn."""
-    side = problem.side_conditions
-    is_free = np.isin(range(len(problem.fixed)), side.free_start)
-
-    def worst(start: State) -> Scalar:
-        end = jnp.where(np.array(problem.fixed), problem.target, start)
-        return side.ends(start, end)[side.counts[1] :].max()
-
-    def project(_: int, start: State) -> State:
-        broken, slope = jax.value_and_grad(worst)(start)
-        moved = start - is_free * slope * broken / jnp.sum((is_free * slope) ** 2)
-        helps = (broken > 0) & jnp.isfinite(moved).all()
-        inside = side.limits(moved, problem.lower)[: len(side.floors + side.ceilings)] <= 0
-        return jnp.where(helps & inside.all(), moved, start)
-
-    return jax.lax.fori_loop(0, 2 * side.counts[2], project, problem.initial)
-
-
-@compiled
-def _first_duration(problem: Problem) -> Scalar:
-    return sizing.first_duration(problem.system, problem)
-
-
-@compiled
-def _first_reach(problem: Problem) -> Control:
-    return sizing.first_reach(
-        problem.system, problem, problem.side_conditions.walls(np.size(problem.lower))
-    )

@@ -72,7 +72,7 @@ def _advance(
     size = jax.lax.stop_gradient(jnp.append(*problem.system.sizes(problem, course)[:2]))
 
     def across(point: Point, piece: tuple[Array, Array]) -> tuple[Point, Point]:
-        share = jax.lax.stop_gradient(jnp.fmin(longest / piece[0], 1.0))
+        share = jax.lax.stop_gradient(jnp.fmin(jnp.abs(longest / piece[0]), 1.0))
         end = _across((problem.system, point, *piece), size, share)
         return end, end
 
@@ -135,7 +135,7 @@ def _integrated(
         diffrax.Tsit5(),
         t0=0.0,
         t1=1.0,
-        dt0=longest,
+        dt0=1.0,
         y0=start / size,
         stepsize_controller=diffrax.PIDController(
             rtol=_TOLERANCE, atol=_TOLERANCE, dtmin=_SHORTEST_STEP, dtmax=longest, norm=_largest

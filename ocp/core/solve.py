@@ -16,10 +16,11 @@ from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
 from ocp.core.scales import check_limits, is_stiff
-from ocp.core.snapshot import as_run, left, snapshot, started, with_original
+from ocp.core.snapshot import as_run, left, snapshot, started
 from ocp.core.solution import SINGULAR, Solution
 from ocp.core.statement import Control
 from ocp.core.status import Reason, Status
+from ocp.core.user_classes import with_original
 from ocp.core.user_problem import ControlProblem
 from ocp.runtime.arrays import frozen, is_traced, namespace
 from ocp.runtime.errors import InputError, SolveError
