@@ -14,6 +14,7 @@ from ocp.checking.replay import replay
 
 SOLVERS = direct_methods.InteriorPoint(), pmp.Shooting()
 FIXED = direct_methods.InteriorPoint(36, starts=1, tolerance=1e-11)
+FINER = direct_methods.InteriorPoint(150, starts=1, tolerance=1e-11)
 
 
 def cart(x, u):
@@ -90,9 +91,9 @@ def test_a_periodic_problem_is_confirmed_by_shooting():
         ocp.integrate(solution.problem, solution.protocol)
 
 
-@pytest.mark.parametrize("solver", [FIXED, pmp.Shooting(32)], ids=["direct", "shooting"])
+@pytest.mark.parametrize("solver", [FINER, pmp.Shooting(32)], ids=["direct", "shooting"])
 def test_gradients_hold_on_a_periodic_problem(solver):
-    guess = ocp.solve(periodic(1.0, 0.5), FIXED)
+    guess = ocp.solve(periodic(1.0, 0.5), FINER)
 
     @jax.jit
     def outputs(x):
