@@ -55,10 +55,12 @@ class _Descent(NamedTuple):
 
 def applies(problem: Problem) -> bool:
     """A built-in system whose step is not exact has good starts of its own."""
+    if not problem.least_time:
+        return False
     side, system = problem.side_conditions, problem.system
     simple = side.is_plain and not side.stiff and np.ndim(problem.lower) == 0
     wanted = has_exact_step(problem) or isinstance(system, FunctionSystem | Clocked)
-    return problem.least_time and simple and wanted
+    return simple and wanted
 
 
 def scout(problem: Problem, scales: Scales) -> list[Solution]:

@@ -20,11 +20,11 @@ _CELLS = 512
 
 def as_guess(guess: AnyGuess | None, problem: Problem) -> Solution | None:
     """The guess, frozen, in the terms of a snapshot of the problem."""
+    if guess is None:
+        return None
     guess, problem, side = frozen(guess), frozen(problem), problem.side_conditions
     wanted = (len(problem.fixed) - side.timed,), np.shape(problem.lower)
     match guess:
-        case None:
-            return None
         case Solution():
             guess = frozen(entered(guess, problem))
             _check_shapes(wanted, side.own(guess.states).shape[1:], guess.protocol.values.shape[2:])

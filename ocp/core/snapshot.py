@@ -75,10 +75,11 @@ def entered(solution: Solution, problem: Problem | None = None) -> Solution:
 
 def left(solution: Solution, problem: Problem) -> Solution:
     """A snapshot's solution in the terms of the user's `problem`, without the solver's notes."""
-    count, kept = len(problem.fixed), (solution.evidence, solution.multipliers)
+    kept = solution.evidence, solution.multipliers
     evidence, multipliers = ({k: v for k, v in x.items() if not k.startswith("_")} for x in kept)
     if solution.problem is problem and len(evidence) + len(multipliers) == sum(map(len, kept)):
         return solution
+    count = len(problem.fixed)
     return replace(
         solution,
         problem=problem,

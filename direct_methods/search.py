@@ -1,0 +1,134 @@
+"""Which starts to run on which meshes."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from direct_methods import scouts
+from direct_methods.mesh import finer_mesh, first_mesh, is_coarse, second_chance
+from direct_methods.run import best_run, run, warm_start
+from ocp.core.guesses import is_bare
+from ocp.core.multistart import many_starts, ranked
+from ocp.core.problem import Problem, has_exact_step
+from ocp.core.scales import scales_of
+from ocp.core.solution import Solution, share_on_bounds
+from ocp.core.statement import Scalar
+from ocp.core.status import STOPPED, Reason
+from ocp.runtime.arrays import Array, is_traced
+
+_TRACED_INTERVALS = 200
+_CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
+_MANY_CELLS, _RARELY = 1024, 0.2
+# Under a trace: the starts always made, and the most made while all fail; by free duration.
+_TRACED_STARTS = {False: (1, 3), True: (8, 8)}
+
+
+class Search(NamedTuple):
+    """The settings are those of `InteriorPoint`."""
+
+    intervals: int | None
+    starts: int | None
+    tolerance: float
+    max_iterations: int
+
+    def optima(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        if is_traced(problem, guess):
+            return [self._traced(problem, guess)]
+        optima = self._rough_optima(problem, guess)
+        if (
+            guess is None
+            and self.intervals is None
+            and (finer := second_chance(optima[0])) is not None
+        ):
+            optima = ranked([*optima, self._on_mesh(problem, finer, 0, optima[0])], rough=True)
+        return self._sharpened(optima)
+
+    def _rough_optima(self, problem: Problem, guess: Solution | None) -> list[Solution]:
+        """The optima on the first mesh, whose step may be too coarse."""
+        if guess is not None:
+            near = self._run(problem, 0, guess)
+            again = is_bare(guess) and near.status.reason in STOPPED
+            return [self._run(problem, 1, guess) if again else near]
+        if self.starts is not None:
+            return ranked((self._run(problem, start) for start in range(self.starts)), rough=True)
+        attempt = partial(self._run, problem)
+        search = partial(many_starts, attempt, problem=problem, enough=self._is_enough, rough=True)
+        if not scouts.applies(problem):
+            return search([])
+        scales, found = scales_of(problem), []
+        if not has_exact_step(problem):  # Only a solve can tell the scouts how long to take.
+            found = search([])
+            if found[0].status.reason in (Reason.solved, Reason.inaccurate):
+                scales = scales._replace(duration=found[0].duration)
+        scouted = [self._run(problem, 0, rough) for rough in scouts.scout(problem, scales)]
+        return ranked(found + scouted, rough=True) if found else search(scouted)
+
+    def _sharpened(self, optima: list[Solution]) -> list[Solution]:
+        """Refine the best until its step is accurate. Refine a rival only if it is then ahead."""
+        if self.intervals is not None:
+            return ranked(optima)
+        done: list[Solution] = []
+        for index, solution in enumerate(optima):
+            best = min((float(s.cost) for s in done if s.status.solved), default=np.inf)
+            if solution.cost > best - _CLEARLY_AHEAD * abs(solution.cost):
+                return ranked(done) + optima[index:]
+            while is_coarse(solution) and (finer := self.refine(solution)):
+                if solution.status.solved and finer.status.reason in STOPPED:
+                    break
+                solution = finer
+            done.append(solution)
+        return ranked(done)
+
+    def _is_enough(self, solution: Solution) -> bool:
+        """A given mesh and duration ask for one quick solve. A slow protocol of many cells has
+        no rivals, and looking for them would take most of the time."""
+        if solution.problem.duration is None:
+            return False
+        if self.intervals is not None:
+            return solution.status.reason in (Reason.solved, Reason.inaccurate)
+        slow = len(solution.kinds) > _MANY_CELLS and share_on_bounds(solution) < _RARELY
+        return bool(slow and solution.status.solved)
+
+    def refine(self, solution: Solution) -> Solution | None:
+        if not has_exact_step(solution.problem) and "_by_cell" not in solution.evidence:
+            # A solution that a user has held keeps no notes on its cells.
+            solution = self._on_mesh(
+                solution.problem, solution.protocol.trimmed().edges / solution.duration, 0, solution
+            )
+        refinements = int(solution.evidence.get("refinements", 0)) + 1
+        fractions = finer_mesh(solution, refinements)
+        if fractions is None:
+            return None
+        finer = self._on_mesh(solution.problem, fractions, 0, solution)
+        return replace(finer, evidence={**finer.evidence, "refinements": np.asarray(refinements)})
+
+    def _settings(self) -> tuple[Scalar, Int[Array, ""]]:
+        return np.asarray(self.tolerance), np.asarray(self.max_iterations)
+
+    def _run(self, problem: Problem, start: int, guess: Solution | None = None) -> Solution:
+        if self.intervals is not None:
+            return self._on_mesh(problem, np.linspace(0, 1, self.intervals + 1), start, guess)
+        return self._on_mesh(problem, first_mesh(problem, guess), start, guess)
+
+    def _on_mesh(
+        self,
+        problem: Problem,
+        fractions: Float[Array, " nodes"],
+        start: int,
+        guess: Solution | None,
+    ) -> Solution:
+        warm = warm_start(problem, fractions, guess)
+        return run(problem, fractions, np.asarray(start), warm, *self._settings()).solution(problem)
+
+    def _traced(self, problem: Problem, guess: Solution | None) -> Solution:
+        fractions = np.linspace(0, 1, (self.intervals or _TRACED_INTERVALS) + 1)
+        least, most = (
+            (self.starts,) * 2 if self.starts else _TRACED_STARTS[problem.duration is None]
+        )
+        if guess is not None:
+            least, most = 1, 1 + is_bare(guess)
+        warm = warm_start(problem, fractions, guess)
+        return best_run(problem, fractions, warm, *self._settings(), least, most).solution(problem)
