@@ -23,6 +23,7 @@ _GRADING = 0.3
 _JUMP = 0.03
 # An inexact step is taken to be of this order. Refining aims at this share of the allowed error.
 _STEP_ORDER, _ERROR_SHARE, _MAX_SPLIT = 4, 0.03, 12
+_BLAMED = 1e-3  # a step error that can stop the iteration
 _MAX_MERGE, _MAX_REFINEMENTS = 1.5, 12
 # The most that the control's shape may add to the cost, relative to it or to a share of its size.
 _MAX_LOSS, _COST_SHARE, _NO_LOSS = 2e-5, 0.1, 1e-9
@@ -52,13 +53,14 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
 
 
 def second_chance(closest: Solution) -> Float[Array, " cells+1"] | None:
-    """A finer mesh for the closest failure, if every start failed and the step may be to blame.
-    The rates along a first guess can be far below those of the answer."""
-    cells, stuck = len(closest.kinds), closest.status.reason is Reason.no_convergence
-    if not (stuck and closest.evidence["step_error"] > MAX_MISS and cells < SIZES[2]):
+    """A mesh on which to go on from the closest failure, if every start failed on an inexact step.
+    It is finer if the step may be to blame: a first guess's rates can be far below the answer's."""
+    if has_exact_step(closest.problem) or closest.status.reason is not Reason.no_convergence:
         return None
-    finer = np.linspace(0, cells, size_for(cells + 1, SIZES) + 1)
-    return np.interp(finer, np.arange(cells + 1), closest.protocol.edges / closest.duration)
+    cells = len(closest.kinds)
+    blamed = closest.evidence["step_error"] > _BLAMED and cells < SIZES[2]
+    nodes = np.linspace(0, cells, size_for(cells + blamed, SIZES) + 1)
+    return np.interp(nodes, np.arange(cells + 1), closest.protocol.edges / closest.duration)
 
 
 def is_coarse(solution: Solution) -> bool:

@@ -17,6 +17,8 @@ from experiments.suite import PROBLEMS, peer
 from experiments.suite.known import KNOWN
 from experiments.suite.ours import guess_of, problem_of
 
+_LONG = 200.0  # seconds, past which a problem is not solved a second time
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -34,7 +36,7 @@ def main() -> None:
     unsolved = []
     for name in options.names:
         entry, seconds = every[name](jnp), []
-        for _ in range(2):
+        while len(seconds) < 2 and sum(seconds) < _LONG:
             began = time.perf_counter()
             solvers = direct_methods.InteriorPoint(), pmp.Shooting()
             report = ocp.cross_check(
@@ -46,7 +48,7 @@ def main() -> None:
             f"{float(x):15.8g}" for x in (report.solution.cost, entry.published, theirs.cost)
         )
         check = report.mode if report.status.solved else report.status.reason.name
-        times = f"{seconds[0]:8.1f}{seconds[1]:8.1f}{theirs.solve_seconds:9.2f}"
+        times = f"{seconds[0]:8.1f}{[*seconds, np.nan][1]:8.1f}{theirs.solve_seconds:9.2f}"
         print(f"{name:27}{costs}  {check:14}{times}", flush=True)
         unsolved += [] if report.status.solved else [name]
     print(f"{len(options.names) - len(unsolved)} of {len(options.names)} solved.", end=" ")
