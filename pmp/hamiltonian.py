@@ -18,6 +18,7 @@ from pmp.smooth_law import Smoothing
 # The state and the costate side by side, both scaled so that the flow stays canonical.
 Phase = Float[Array, " 2*state"]
 Levels = Float[Array, " controls"]  # each control, with its range mapped to [0, 1]
+HELD = 2  # a kind of arc on which a control stays at its hint, whatever H is
 
 
 class Law(NamedTuple):

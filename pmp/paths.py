@@ -10,13 +10,13 @@ from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
 from ocp.core.scales import scales_of
 from ocp.core.sizing import spectral_radius
-from ocp.core.solution import SINGULAR, UPPER, Solution
+from ocp.core.solution import SINGULAR, Solution
 from ocp.runtime.arrays import Array, in_chunks, namespace
 from ocp.runtime.compilation import compiled
 from pmp.evidence import LIMITS
 from pmp.extremal import Extremal
 from pmp.frame import Frame
-from pmp.hamiltonian import Hamiltonian, Law
+from pmp.hamiltonian import HELD, Hamiltonian, Law
 from pmp.layout import Path
 from pmp.reading import levels_of, mean_levels
 
@@ -67,8 +67,7 @@ def _closed_loop_rates(
 
     def rate(state: Array, costate: Array, levels: Array) -> Array:
         bound = (h.walls[0] & (levels < _INSIDE)) | (h.walls[1] & (levels > 1 - _INSIDE))
-        # A kind that is neither a bang nor singular leaves a control at its level.
-        law = Law(jnp.where(bound, UPPER + 1, SINGULAR), levels)
+        law = Law(jnp.where(bound, HELD, SINGULAR), levels)
         return spectral_radius(jax.jacfwd(h.closed_loop)(h.join(state, costate), law))
 
     return jax.vmap(rate)(states, costates, levels)

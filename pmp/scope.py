@@ -14,7 +14,7 @@ from ocp.core.solution import SINGULAR, Solution
 from ocp.core.statement import Sizes
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
-from pmp.hamiltonian import Hamiltonian, Law
+from pmp.hamiltonian import HELD, Hamiltonian, Law
 from pmp.reading import piece_kinds
 
 _PROBES = 4
@@ -119,8 +119,7 @@ def _probe(
         )
         low, middle, high = jax.vmap(jax.vmap(lambda levels: h(phase, levels)))(moved)
         curved = jnp.abs(0.7 * low + 0.3 * high - middle) > _ROUNDING * (abs(low) + abs(high))
-        # A kind that is neither a bang nor singular leaves each control at its level, on its own.
-        level, slope = h.singular_levels(phase, Law(np.full(count, 2), levels))
+        level, slope = h.singular_levels(phase, Law(np.full(count, HELD), levels))
         return curved, jnp.abs(slope) > _ROUNDING * jnp.abs(level * slope)
 
     curved, first_order = jax.vmap(at)(offsets)

@@ -38,7 +38,7 @@ _ENDINGS = {
     ),
     Reason.no_convergence: (
         "not_converged",
-        "The iteration did not converge. Pass a nearby solution as `guess`, or use `cross_check`.",
+        "The iteration did not converge. Pass a nearby solution or a protocol as `guess`.",
     ),
     Reason.not_optimal: (
         "not_converged",

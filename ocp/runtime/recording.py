@@ -68,9 +68,10 @@ class Recorded(eqx.Module):
         jaxpr = self.program.jaxpr
         literals = jnp.unstack(jax.lax.stop_gradient(jnp.asarray(self.literals)))
         numbers = [*map(jnp.asarray, self.constants), *literals]
-        inputs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
-        found = jaxpr_as_fun(ClosedJaxpr(jaxpr, numbers))(
-            *(x if is_key(x) else jnp.asarray(x, var.aval.dtype) for x, var in inputs)  # type: ignore[attr-defined]
+        inputs = zip(jax.tree.leaves(arguments), jaxpr.invars[len(numbers) :], strict=True)
+        found = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(
+            *numbers,
+            *(x if is_key(x) else jnp.asarray(x, var.aval.dtype) for x, var in inputs),  # type: ignore[attr-defined]
         )
         return jax.tree.unflatten(self.program.outputs, found)
 
@@ -115,7 +116,7 @@ def _retraced(source: tuple[Any, ...], digest: str | None) -> Program:
 
 
 def _lifted(closed: ClosedJaxpr) -> tuple[Jaxpr, Float[Array, " literals"], tuple[Array, ...]]:
-    """The trace with a new constant for each number written in it, and the values of them all."""
+    """The trace with a first input for each constant and each written number, and their values."""
     floats: dict[Var, Any] = {}
     others: dict[Var, Any] = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
 
@@ -133,7 +134,8 @@ def _lifted(closed: ClosedJaxpr) -> tuple[Jaxpr, Float[Array, " literals"], tupl
 
     equations = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in closed.jaxpr.eqns]
     outputs = list(map(lift, closed.jaxpr.outvars))
-    jaxpr = closed.jaxpr.replace(constvars=[*others, *floats], eqns=equations, outvars=outputs)
+    inputs = [*others, *floats, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
     # A copy, because the user may go on to change the array in place.
     constants = (x if is_traced(x) or is_key(x) else np.array(x) for x in others.values())
     return jaxpr, np.array([float(x) for x in floats.values()]), tuple(constants)
