@@ -212,11 +212,9 @@ class Transcription(eqx.Module):
         first = self.limits(state, levels, 0.0)
         applies = self._applies(self.is_free_start)
         applies[len(applies) - self.side.counts[0] :] |= self.side.steered
-        rows = [
-            jnp.where(is_first & ~applies, _SLACK, first),
-            2 * middle - (first + last) / 2,
-            last,
-        ]
+        # From a given start on a limit, the middle Bézier point may be out of any control's reach.
+        given, bezier = is_first & ~applies, 2 * middle - (first + last) / 2
+        rows = [jnp.where(given, _SLACK, first), jnp.where(given, middle, bezier), last]
         return end, costs.sum(), jnp.concatenate(rows[: 1 + self.nodes])
 
     def cells(self, point: Point) -> tuple[Array, Array, Array, Array]:
