@@ -35,7 +35,7 @@ _PIECES_PER_ARC = 32
 class _Party(NamedTuple):
     """The scouts, the arcs of each (any of which may vanish), and the steps of an arc."""
 
-    count: int
+    size: int
     kinds: Int[Array, " arcs"]
     parts: int
 

@@ -35,7 +35,8 @@ def main() -> None:
     print(f"{'first s':>8}{'warm s':>8}{'CasADi s':>9}")
     unsolved = []
     for name in options.names:
-        entry, seconds = every[name](jnp), []
+        entry = every[name](jnp)
+        seconds: list[float] = []
         while len(seconds) < 2 and sum(seconds) < _LONG:
             began = time.perf_counter()
             solvers = direct_methods.InteriorPoint(), pmp.Shooting()
