@@ -6,6 +6,7 @@ the controls changes its kind. Each segment has one junction condition at its en
 
 - inside an arc, the arc's length is the same in the next node;
 - at the end of a bang, and where a curved control meets its bound, σ = 0;
+- where a curved control leaps from bound to bound, as for a convex H, H is equal at both;
 - at the end of a singular arc, σ' = 0. With σ = 0 at its start, σ vanishes all along it.
 - at the end of a very brief bang between two others, the mean of σ' is zero. That is the same as
   σ = 0, without the false root at zero length, which would attract Newton.
@@ -39,6 +40,7 @@ Nodes = Float[Array, "segments+1 width"]
 class _Junction(NamedTuple):
     law: Law  # with the control that changes on its bound, if that is curved
     changes: Bool[Array, " controls"]
+    leaps: Bool[Array, " controls"]
     by_rate: Bool[Array, ""]
 
 
@@ -90,11 +92,17 @@ class Conditions(eqx.Module):
         following = jnp.concatenate([kinds[1:], kinds[-1:]])
         changes, between = kinds != following, kinds == SINGULAR
         law = Law(jnp.where(curved & between, following, kinds), self.arcs.hints)
-        return _Junction(law, changes, (changes & between & ~curved).any(axis=1) | self.brief)
+        leaps = curved & changes & ~between & (following != SINGULAR)
+        by_rate = (changes & between & ~curved).any(axis=1) | self.brief
+        return _Junction(law, changes, leaps, by_rate)
 
     def _switch(self, phase: Phase, junction: _Junction) -> Scalar:
         h, law = self.hamiltonian, junction.law
-        values = h.switching(phase, law)
+        levels = h.completed(phase, law.levels, law)
+        values = h.slopes(phase, levels)
+        if h.curved:
+            low, high = (h(phase, jnp.where(junction.leaps, end, levels)) for end in (0.0, 1.0))
+            values = jnp.where(junction.leaps, high - low, values)
         if not h.is_curved.all():
             values = jnp.where(junction.by_rate, h.switching_rate(phase, law) / h.restoring, values)
         return self.unit * jnp.sum(jnp.where(junction.changes, values, 0.0))

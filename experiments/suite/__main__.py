@@ -51,6 +51,8 @@ def main() -> None:
         check = report.mode if report.status.solved else report.status.reason.name
         times = f"{seconds[0]:8.1f}{[*seconds, np.nan][1]:8.1f}{theirs.solve_seconds:9.2f}"
         print(f"{name:27}{costs}  {check:14}{times}", flush=True)
+        if check not in ("seeded", "independent"):
+            print(f"    {report.message}", flush=True)
         unsolved += [] if report.status.solved else [name]
     print(f"{len(options.names) - len(unsolved)} of {len(options.names)} solved.", end=" ")
     print(f"Not solved: {', '.join(unsolved)}." if unsolved else "")

@@ -85,3 +85,18 @@ def test_two_controls_that_switch_together():
     solution = shot(problem)
     assert solution.cost == pytest.approx(2, rel=1e-10)
     assert (np.diff(solution.protocol.edges) >= 0).all()
+
+
+def test_a_control_in_which_h_is_convex_leaps_where_its_bounds_are_worth_the_same():
+    """∫ 2 t u − u² is least with u = 1 until t = 1/2, though ∂H/∂u vanishes at neither bound."""
+    problem = ocp.control_problem(
+        lambda t, x, u: jnp.array([u]),
+        running_cost=lambda t, x, u: 2 * t * u - u**2,
+        initial=[0.0],
+        lower=0,
+        upper=1,
+        duration=1,
+        timed=True,
+    )
+    solution = ocp.solve(problem, pmp.Shooting(), ocp.Protocol.steps([0, 0.45, 1], [1.0, 0.0]))
+    assert solution.cost == pytest.approx(-0.25, rel=1e-10)
