@@ -9,7 +9,7 @@ import ocp
 from experiments.benchmark.timing import seconds, verdict
 from ocp.core.statement import Scalar, State
 
-_WIDTH = 42  # which gives 2000 weights, or a few more
+_WIDTH = 43  # which gives 2000 weights, or a few more
 
 
 def main() -> None:
