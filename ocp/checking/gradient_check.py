@@ -18,7 +18,8 @@ from ocp.runtime.errors import InputError, SolveError
 from ocp.runtime.recording import Recorded
 
 # Relative steps. Each derivative takes the pair of neighbours that agree best, extrapolated.
-_STEPS = 4e-3 / 2.0 ** np.arange(6)
+# The long ones serve a small derivative of an output that carries a solver's rounding.
+_STEPS = 1.6e-2 / 2.0 ** np.arange(8)
 # A derivative this far below its output's largest is compared on that scale, not on its own.
 _NEGLIGIBLE = 1e-3
 
@@ -121,9 +122,11 @@ def _difference(
 
     def at(step: float) -> Float[Array, " outputs"]:
         try:
-            return np.asarray(function(x + step * direction))
+            values = np.asarray(function(x + step * direction))
         except (InputError, SolveError):
             return np.full_like(centre, np.nan)
+        # A step may gain or lose an output, such as a switching time.
+        return values if values.shape == centre.shape else np.full_like(centre, np.nan)
 
     ahead, behind = (np.array([at(sign * step) for step in _STEPS]) for sign in (1, -1))
     steps = _STEPS[:, None]
