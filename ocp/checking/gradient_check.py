@@ -18,8 +18,8 @@ from ocp.runtime.errors import InputError, SolveError
 from ocp.runtime.recording import Recorded
 
 # Relative steps. Each derivative takes the pair of neighbours that agree best, extrapolated.
-# The long ones serve a small derivative of an output that carries a solver's rounding.
-_STEPS = 1.6e-2 / 2.0 ** np.arange(8)
+# The long ones rise above a solver's rounding, and the short ones stop before a nearby kink.
+_STEPS = 1.6e-2 / 2.0 ** np.arange(10)
 # A derivative this far below its output's largest is compared on that scale, not on its own.
 _NEGLIGIBLE = 1e-3
 
@@ -136,7 +136,11 @@ def _difference(
     else:
         slopes = (ahead - behind) / (2 * steps)
     slopes = (4 * slopes[1:] - slopes[:-1]) / 3
-    best = np.nan_to_num(np.abs(np.diff(slopes, axis=0)), nan=np.inf).argmin(axis=0)
+    gaps = np.abs(np.diff(slopes, axis=0))
+    # Noise or a kink that shorter steps reveal is in the longer ones too, however well they agree.
+    steps = steps[-len(gaps) :]
+    noise = np.fmax.accumulate((gaps * steps)[::-1], axis=0)[::-1]
+    best = np.where(np.isnan(gaps), np.inf, noise / steps).argmin(axis=0)
     return slopes[best + 1, np.arange(len(centre))]
 
 
