@@ -92,7 +92,7 @@ def export(
     ideal = thermodynamics(problem, source)
     miss = max(float(books.miss[-1]), abs(float(played[-1] / problem.k_f) - 1))
 
-    notes = []
+    notes = list(response.notes)
     if len(k) > samples * (1 + _WHOLE):
         notes.append(
             f"The protocol lasts {readable(len(k) / sample_rate, 's', 5)} on this clock, in place "

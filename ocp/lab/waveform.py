@@ -11,7 +11,9 @@ from jaxtyping import Float
 
 from ocp.core.protocol import Protocol
 from ocp.lab.calibration import read_record
-from ocp.lab.reading import read_trace
+from ocp.lab.instruments import KEYSIGHT, RED_PITAYA, Instrument
+from ocp.lab.reading import read_requested
+from ocp.lab.reading.channel import Request
 from ocp.lab.response import Response
 from ocp.physics.transition import Transition
 from ocp.runtime import atomic
@@ -50,9 +52,16 @@ class Waveform:
     notes: tuple[str, ...]
 
     def as_dict(self, format: str = "csv") -> dict[str, Any]:
-        """What the generator must be set to, and what a replay gave."""
-        low, high = self.span
-        points = max(len(self.signal), FORMATS[format].fewest)
+        """What the generator must be set to, and what a replay gave.
+
+        `low` and `high` are the levels at the two ends of the form's scale. A waveform that the
+        form's generator cannot play raises `InputError`.
+        """
+        kind = FORMATS[format]
+        low, high = kind.levels(self)
+        points, notes = max(len(self.signal), kind.fewest), list(self.notes)
+        if kind.instrument:
+            notes += kind.instrument.check(self.sample_rate, low, high, self.response.unit)
         return {
             "format_version": FORMAT_VERSION,
             "format": format,
@@ -66,11 +75,13 @@ class Waveform:
             "high": high,
             "amplitude": (high - low) / 2,
             "offset": (high + low) / 2,
+            "initial_level": float(self.signal[0]),
+            "final_level": float(self.signal[-1]),
             "bits": self.bits,
             "miss": self.miss,
             "work": self.work,
             "source_work": self.source_work,
-            "notes": self.notes,
+            "notes": tuple(notes),
             "response": {"signal": self.response.signal, "power": self.response.power},
         }
 
@@ -91,8 +102,17 @@ class Waveform:
         atomic.write_together({Path(path): kind.write(self, signal), _beside(path): settings})
 
 
-def _normalised(waveform: Waveform, signal: Array) -> Array:
-    return np.interp(signal, waveform.span, (-1, 1))
+def _span(waveform: Waveform) -> tuple[float, float]:
+    return waveform.span
+
+
+def _extremes(waveform: Waveform) -> tuple[float, float]:
+    """An .arb file's two levels may be read as the ends of its scale or as the peaks of its data.
+    The two readings agree only if the data reach both ends."""
+    low, high = float(waveform.signal.min()), float(waveform.signal.max())
+    if low == high:
+        raise InputError("Every sample rounds to the same level. Use more bits.")
+    return low, high
 
 
 def _csv(waveform: Waveform, signal: Array) -> str:
@@ -109,28 +129,29 @@ def _npy(waveform: Waveform, signal: Array) -> bytes:
 
 
 def _arb(waveform: Waveform, signal: Array) -> str:
+    low, high = _extremes(waveform)
     header = {
         "File Format": "1.10",
         "Channel Count": 1,
         "Sample Rate": f"{waveform.sample_rate:.12g}",
-        "High Level": f"{waveform.span[1]:.12g}",
-        "Low Level": f"{waveform.span[0]:.12g}",
+        "High Level": f"{high:.12g}",
+        "Low Level": f"{low:.12g}",
         "Data Type": '"short"',
         # The instrument's default filter would round off the bangs.
         "Filter": '"off"',
         "Data Points": len(signal),
         "Data": "",
     }
-    codes = np.rint(_ARB_FULL_SCALE * _normalised(waveform, signal)).astype(int)
+    codes = np.rint(_ARB_FULL_SCALE * np.interp(signal, (low, high), (-1, 1))).astype(int)
     return "\r\n".join([*(f"{key}:{value}" for key, value in header.items()), *map(str, codes), ""])
 
 
 def _red_pitaya(waveform: Waveform, signal: Array) -> str:
-    return "".join(f"{value:.9f}\n" for value in _normalised(waveform, signal))
+    return "".join(f"{value:.9f}\n" for value in np.interp(signal, waveform.span, (-1, 1)))
 
 
 class Format(NamedTuple):
-    """`full_scale` is the stored number at the top of the span, if the values are scaled."""
+    """`full_scale` is the stored number for the higher of the `levels`, if the values are scaled."""
 
     write: Callable[[Waveform, Array], str | bytes]
     suffix: str
@@ -138,13 +159,17 @@ class Format(NamedTuple):
     full_scale: int | None = None
     fewest: int = 0
     most: float = np.inf
+    instrument: Instrument | None = None
+    levels: Callable[[Waveform], tuple[float, float]] = _span
 
 
 FORMATS = {
     "csv": Format(_csv, ".csv"),
     "npy": Format(_npy, ".npy"),
-    "arb": Format(_arb, ".arb", 16, _ARB_FULL_SCALE, _ARB_FEWEST),
-    "redpitaya": Format(_red_pitaya, ".csv", 14, 1, _RED_PITAYA_POINTS, _RED_PITAYA_POINTS),
+    "arb": Format(_arb, ".arb", 16, _ARB_FULL_SCALE, _ARB_FEWEST, np.inf, KEYSIGHT, _extremes),
+    "redpitaya": Format(
+        _red_pitaya, ".csv", 14, 1, _RED_PITAYA_POINTS, _RED_PITAYA_POINTS, RED_PITAYA
+    ),
 }
 
 
@@ -164,6 +189,12 @@ def _beside(path: str | Path) -> Path:
 
 def read_waveform(path: str | Path, problem: Transition, damping: float) -> Protocol:
     """The protocol that a saved waveform plays, from its own values and its settings file."""
+    return read_with_notes(path, problem, damping)[0]
+
+
+def read_with_notes(
+    path: str | Path, problem: Transition, damping: float
+) -> tuple[Protocol, list[str]]:
     if Path(path).exists() and not _beside(path).exists():
         raise InputError(f"{path} needs the settings that were exported with it, {_beside(path)}.")
     stored = read_record(_beside(path), "a waveform's settings", FORMAT_VERSION, _MAX_BYTES)
@@ -174,10 +205,18 @@ def read_waveform(path: str | Path, problem: Transition, damping: float) -> Prot
         step = 1 / rate
     except (KeyError, TypeError, ValueError, ArithmeticError) as error:
         raise InputError(f"{_beside(path)} is damaged: {error}.") from error
-    signal = next(read_trace(path, step=step).chunks())[0]
+    signal = np.asarray(read_requested(Request(Path(path), step=step, flags=())).values)[0]
     if len(signal) != points or not 0 < count <= points - 2:
         raise InputError(f"{path} has {len(signal)} values, and its settings say {points}.")
+    if not np.isfinite(signal).all():
+        raise InputError(f"{path} is damaged: it holds a value that is not finite.")
+    notes = []
+    if kind.levels is _extremes and np.ptp(signal) < 2 * _ARB_FULL_SCALE:
+        notes.append(
+            f"The data in {path} do not reach its two levels, and a generator may stretch them "
+            "until they do. It was read as it was meant. Export it again before you play it."
+        )
     if kind.full_scale:
         signal = np.interp(signal, (-kind.full_scale, kind.full_scale), (low, high))
     k = response.power_for(signal[1 : count + 1]) * float(problem.k_i)
-    return Protocol.steps(np.arange(count + 1) * step * damping, k)
+    return Protocol.steps(np.arange(count + 1) * step * damping, k), notes

@@ -97,6 +97,10 @@ def export(
         rows = [
             ("samples", f"{data['samples']} in {duration}, between an initial and a final level"),
             ("span", f"{data['low']:.6g} to {data['high']:.6g} {unit}"),
+            (
+                "rest levels",
+                f"{data['initial_level']:.6g} before and {data['final_level']:.6g} {unit} after",
+            ),
             ("bits", str(waveform.bits or "not quantised")),
             ("miss", f"{waveform.miss:.2g}"),
             (
@@ -110,7 +114,11 @@ def export(
                 f"one burst at {data['repetition_hz']:.9g} Hz, amplitude {data['amplitude']:.6g} "
                 f"and offset {data['offset']:.6g} {unit}"
             )
-            rows.insert(-1, ("generator", settings))
+            levels = (
+                f"SOUR1:INITValue {data['initial_level']:.6g} and SOUR1:BURS:LASTValue "
+                f"{data['final_level']:.6g}, or it rests at 0 V and may drop the particle"
+            )
+            rows[-1:-1] = [("generator", settings), ("set first", levels)]
         finish(data, common.table(rows), as_json)
 
 
@@ -136,8 +144,8 @@ def _response(
         raise InputError(f"--as must be stiffness, power or volts, got {quantity!r}.")
     if ways != (quantity == "volts"):
         raise InputError("Volts need one of --gain and --table, and other quantities take neither.")
-    if (bias is not None and gain is None) or (power is not None and table is None):
-        raise InputError("--bias goes with --gain, and --initial-power with --table.")
+    if (bias is not None and gain is None) or ((power or decimal) and table is None):
+        raise InputError("--bias goes with --gain, and --initial-power and --decimal with --table.")
     if table is not None:
         return Response.read(
             table,

@@ -50,8 +50,8 @@ class Source:
 
     def protocol(self, name: str, damping: float | None = None) -> "Protocol":
         import ocp
-        from ocp import lab
         from ocp.lab.drive import clock_rate
+        from ocp.lab.waveform import read_with_notes
         from ocp.physics.baselines import CURVES
 
         if name == "optimal":
@@ -69,7 +69,11 @@ class Source:
             choices = ", ".join(["optimal", *CURVES])
             raise ocp.InputError(f"--protocol {name!r} is no file, and none of {choices}.")
         if Path(f"{name}.json").exists():
-            return lab.read_waveform(name, self.problem, damping or clock_rate(self.laboratory))
+            rate = damping or clock_rate(self.laboratory)
+            played, notes = read_with_notes(name, self.problem, rate)
+            for note in notes:
+                common.note(f"Note: {note}")
+            return played
         return self._tabulated(Path(name))
 
     def _tabulated(self, path: Path) -> "Protocol":
@@ -78,7 +82,7 @@ class Source:
         from ocp.lab.reading.table import read_table
         from ocp.lab.reading.text import column_labels
 
-        table = read_table(Request(path, limit_mib=_PROTOCOL_MIB))
+        table = read_table(Request(path, limit_mib=_PROTOCOL_MIB, flags=()))
         names = [name.lower() or unit for name, unit in column_labels(table)]
         columns = dict(zip(names, table.numbers.T, strict=True))
         lagged = isinstance(self.problem.system, ocp.LaggedTrap)

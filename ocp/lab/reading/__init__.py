@@ -65,7 +65,7 @@ def read_trace(
     step = None if step is None else positive(step, "--step")
     options = (step, time_unit, layout, decimal, skip, partial, resample)
     limit = positive(limit_mib, "--limit-mib")
-    traces = [_read(Request(Path(one), *options, limit), channel) for one in paths]
+    traces = [read_requested(Request(Path(one), *options, limit), channel) for one in paths]
     return traces[0] if len(traces) == 1 else _joined(traces, paths)
 
 
@@ -107,7 +107,7 @@ def _blaming(request: Request, kind: str) -> Iterator[None]:
         raise request.error(f"this {kind} file is truncated or damaged ({cause}).") from error
 
 
-def _read(request: Request, wanted: str | int | None) -> Trace:
+def read_requested(request: Request, wanted: str | int | None = None) -> Trace:
     kind, reader = _format(request.path)
     with _blaming(request, kind):
         channels = reader(request)

@@ -1,5 +1,6 @@
 """What every format's reader is given, and what it returns."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,10 @@ LAYOUTS = ("rows", "columns", "channels")
 
 @dataclass(frozen=True)
 class Request:
-    """A file, and the user's answers to what it leaves open. See `read_trace`."""
+    """A file, and the user's answers to what it leaves open. See `read_trace`.
+
+    `flags` lists those that the caller offers for this file, if it does not offer them all.
+    """
 
     path: Path
     step: float | None = None
@@ -29,10 +33,15 @@ class Request:
     partial: bool = False
     resample: bool = False
     limit_mib: float = LIMIT_MIB
+    flags: tuple[str, ...] | None = None
     notes: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.path}: {message}")
+        """The first sentence gives the cause. Later advice is dropped if its flag is not offered."""
+        cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", message)
+        if (flags := self.flags) is not None:
+            advice = [x for x in advice if set(re.findall(r"--[a-z][a-z-]+", x)) <= set(flags)]
+        return InputError(f"{self.path}: {' '.join([cause, *advice])}")
 
     def check_size(self, size: float, what: str, *, streamed: bool = False) -> None:
         """Refuse `size` bytes, before anything of that size is allocated."""
@@ -47,7 +56,7 @@ class Request:
         """Stop at a file that is cut short, unless the user accepts what is there."""
         if not self.partial:
             raise self.error(
-                f"the file is truncated: {evidence}. Copy it again, or pass --partial to use "
+                f"the file is truncated: {evidence}. Copy it again. Or pass --partial to use "
                 "the part that is whole."
             )
         self.notes.append(f"Only part of the file was read: {evidence}.")

@@ -31,6 +31,9 @@ def factor(unit: str, target: str) -> float | None:
     unit = tidy(unit)
     if target in ("s", "V") and re.fullmatch(f"(?i)[munpµμ]?{target}", unit):
         unit = unit[:-1].lower() + target  # No trace is in megaseconds or megavolts.
+    elif match := re.fullmatch(r"(?i)([kmg]?)hz", unit):
+        # Only `mHz`, spelt with care, is a millihertz.
+        unit = unit if unit == "mHz" else match[1].upper().replace("K", "k") + "Hz"
     elif re.search(r"(?i)volt|sec", unit):
         unit = unit.lower()
     return 1.0 if unit == target else conversion(unit, target) if unit else None

@@ -194,7 +194,7 @@ def _numbers(
             numbers[row] = [parse_number(cells[n], decimal) for n in columns]
         except ValueError as error:
             raise request.error(
-                f"line {rows[row] + 1} is {line[:80]!r}, and {error}. Mend that line, or start "
+                f"line {rows[row] + 1} is {line[:80]!r}, and {error}. Mend that line. Or start "
                 f"after it with --skip {rows[row] + 1}."
             ) from None
     return numbers

@@ -7,6 +7,7 @@ import ocp
 from direct_methods import InteriorPoint
 from ocp import InputError, lab
 from ocp.core.status import Reason, Status
+from ocp.lab.waveform import read_with_notes
 
 VOLTS = lab.Response.linear(gain=0.8, offset=0.1)
 
@@ -144,3 +145,78 @@ def test_bad_requests(export, solution, tmp_path):
     (path := tmp_path / "aom.csv").write_text("volts,frequency\n0.0,0.0\n1.0,200.0\n")
     with pytest.raises(InputError, match="unit of column 'frequency'"):
         lab.Response.read(path, frequency=170e3)
+
+
+@pytest.mark.parametrize("span", [None, (-1, 1)])
+@pytest.mark.parametrize("name", ["step", "polynomial"])
+def test_an_arb_file_plays_the_same_on_either_reading_of_its_levels(
+    export, protocols, problem, laboratory, tmp_path, name, span
+):
+    found = export(protocol=protocols[name], response=VOLTS, bits=16, span=span)
+    found.save(path := tmp_path / "w.arb")
+    header, data = path.read_text().split("Data:\n")
+    fields, codes = dict(x.split(":") for x in header.splitlines()), np.array(data.split(), int)
+    levels = float(fields["Low Level"]), float(fields["High Level"])
+    for ends in ((-32767, 32767), (codes.min(), codes.max())):
+        np.testing.assert_allclose(np.interp(codes, ends, levels), found.signal, atol=6e-6)
+    played, notes = read_with_notes(path, problem, laboratory.damping)
+    volts = VOLTS.signal_for(played.values[:, 0] / problem.k_i)
+    np.testing.assert_allclose(volts, found.signal[1:-1], atol=6e-6)
+    assert notes == []
+
+    # As earlier releases wrote it, with data that stop short of the levels.
+    path.write_text(f"{header}Data:\n" + "".join(f"{code // 2}\n" for code in codes))
+    assert "Export it again" in read_with_notes(path, problem, laboratory.damping)[1][0]
+
+
+@pytest.mark.parametrize(
+    "form, rate, gain, refused, cause",
+    [
+        ("arb", 62.5e6, 5, False, None),
+        ("arb", 100e6, 1, False, "62.5 MS/s"),
+        ("arb", 5e6, -6, False, "50 Ω"),
+        ("arb", 5e6, 15, True, "±10 V"),
+        ("redpitaya", 125e6, 1, False, None),
+        ("redpitaya", 5e6, 3, False, "over 1 V"),
+        ("redpitaya", 500e6, 1, True, "125 MS/s"),
+    ],
+)
+def test_a_generators_limits(export, protocols, tmp_path, form, rate, gain, refused, cause):
+    response = lab.Response.linear(gain)
+    found = export(protocol=protocols["step"], response=response, bits=14, sample_rate=rate)
+    if refused:
+        with pytest.raises(InputError, match=cause):
+            found.save(tmp_path / "w", form)
+        assert not list(tmp_path.iterdir())
+        return
+    settings = found.as_dict(form)
+    assert [cause in note for note in settings["notes"] if "beyond" in note] == [True] * bool(cause)
+    levels = settings["initial_level"], settings["final_level"]
+    assert levels == pytest.approx((gain, gain / 2), rel=1e-4)
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+@pytest.mark.parametrize(
+    "volts, effect",
+    [("drive", "relative power"), ("setting", "Power"), ("V", "x"), ("AOM power (V)", "P/P0")],
+)
+def test_a_tables_header_says_which_column_is_volts(tmp_path, volts, effect, flipped):
+    rows = [(volts, effect), ("0.3", "0.05"), ("0.8", "0.5"), ("1.6", "1.1")]
+    (path := tmp_path / "t.csv").write_text(
+        "".join(",".join(row[::-1] if flipped else row) + "\n" for row in rows)
+    )
+    response = lab.Response.read(path)
+    assert response.signal.tolist() == [0.3, 0.8, 1.6] and response.notes == ()
+
+
+def test_a_table_that_leaves_something_open(tmp_path):
+    def read(text):
+        (path := tmp_path / "t.csv").write_text(f"{text}0.1,2.7\n0.5,5.4\n")
+        return lab.Response.read(path, frequency=5400)
+
+    assert read("Voltage (V),Frequency (KHz)\n").power.tolist() == [0.25, 1]
+    assert "the first was taken" in read("").notes[0]
+    with pytest.raises(InputError, match="of one kind"):
+        read("photodiode voltage,drive voltage\n")
+    with pytest.raises(InputError, match=r"line 2 .* Mend that line\.$"):
+        read("Voltage (V),Frequency (kHz)\nn/a,20\n")
