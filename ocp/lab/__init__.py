@@ -3,6 +3,7 @@
 from ocp.lab.analysis import Analysis, analyse
 from ocp.lab.calibration import Calibration
 from ocp.lab.detector import Detector
+from ocp.lab.detector_fit import calibrate
 from ocp.lab.ensemble import Ensemble, simulate
 from ocp.lab.estimate import Estimate
 from ocp.lab.generator import export
@@ -10,7 +11,6 @@ from ocp.lab.plots import plot
 from ocp.lab.reading import read_trace
 from ocp.lab.response import Response
 from ocp.lab.spectrum import Spectrum, fit_spectrum
-from ocp.lab.step_fit import calibrate
 from ocp.lab.trace import Trace
 from ocp.lab.waveform import Waveform, read_waveform
 

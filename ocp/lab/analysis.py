@@ -9,7 +9,8 @@ from scipy import interpolate, optimize
 
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
-from ocp.lab.calibration import Calibration
+from ocp.lab.calibration import Calibration, is_doubt
+from ocp.lab.correction import Correction, Curves
 from ocp.lab.drive import Drive, clock_rate, free_motion, step_work
 from ocp.lab.estimate import Estimate, entries, from_draws
 from ocp.lab.trace import Trace
@@ -28,9 +29,8 @@ _DISAGREES = 0.01
 _OFF_DESIGN = 0.01
 # Radians of the trap's motion a sample, past which the variance swings between samples.
 _COARSE = np.pi / 4
-
-# The measurement in row 0, and a bootstrap draw in each later row.
-Curves = Float[Array, "1+draws times"]
+# A margin of this many standard errors holds a 95% interval nine times in ten.
+_DECISIVE = 3.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +72,27 @@ class Analysis:
     @property
     def reached(self) -> bool | None:
         """True if the intervals of `final_miss` all lie within the tolerance, False if one lies
-        wholly outside it, and None if the data cannot say."""
-        if self.final_miss is None:
+        wholly outside it, and None if the data cannot say, or if the detector is in doubt."""
+        if self.final_miss is None or any(map(is_doubt, self.notes)):
             return None
         _, _, low, high = self.final_miss
         if (low > self.tolerance).any() or (high < -self.tolerance).any():
             return False
         return True if max(-low.min(), high.max()) <= self.tolerance else None
+
+    @property
+    def traces_needed(self) -> int | None:
+        """About how many traces would decide an undecided verdict, if the calibration grows in
+        proportion. A miss that chance could explain is taken as none."""
+        if self.reached is not None or self.final_miss is None or any(map(is_doubt, self.notes)):
+            return None
+        miss, error, _, _ = self.final_miss
+        miss = np.where(np.abs(miss) > _DECISIVE * error, miss, 0)
+        margin = np.maximum(np.abs(np.abs(miss) - self.tolerance), self.tolerance / 10)
+        growth = (_DECISIVE * error / margin) ** 2
+        outside = np.abs(miss) > self.tolerance
+        enough = growth[outside].min() if outside.any() else growth.max()
+        return int(float(f"{self.count * max(enough, 1.5):.1e}"))
 
     def as_dict(self) -> dict[str, Any]:
         jumps = zip(self.jump_times, *self.jump_works, strict=True)
@@ -91,6 +105,7 @@ class Analysis:
             "jumps": [{"time_s": at, **entries("work", Estimate(*work))} for at, *work in jumps],
             "agreement": self.agreement,
             "target_reached": self.reached,
+            "traces_needed": self.traces_needed,
             "tolerance": self.tolerance,
             **(entries("final_miss", self.final_miss) if self.final_miss else {"final_miss": None}),
             "notes": self.notes,
@@ -123,7 +138,8 @@ def analyse(
         )
     drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
     start = float(calibration.offset.value if offset is None else offset)
-    first, last = traces.times[[0, -1]] - start
+    correction = Correction(calibration, drive, rate)
+    first, last = traces.times[[0, -1]] - start - correction.delay
     if not first <= 0 < drive.duration / rate <= last:
         raise InputError(
             f"The traces run from {readable(first, 's')} to {readable(last, 's')} after the "
@@ -132,14 +148,15 @@ def analyse(
         )
     random = np.random.default_rng(seed)
     data = variance_of(traces, random)
-    times, k_i = (data.times - start) * rate, float(drive.problem.k_i)
+    times, k_i = (data.times - start - correction.delay) * rate, float(drive.problem.k_i)
     books = drive.predict(times)
     predicted = k_i * books.moments[:, 0]
 
-    thermal, noise, *_, delay = _calibration_draws(calibration, random).T[:, :, None]
-    curves = (np.vstack([data.value, data.draws]) - noise) / thermal
-    if offset is None:
-        curves += (delay - start) * rate * 2 * k_i * books.moments[None, :, 1]
+    numbers = _calibration_draws(calibration, random)
+    late = (numbers[:, 4] - start) * rate * (offset is None)
+    recorded = np.vstack([data.value, data.draws])
+    curves = correction.applied(recorded, numbers, (data.times - start) * rate, late)
+    curves += late[:, None] * 2 * k_i * books.moments[None, :, 1]
     variance = from_draws(curves[0], curves[1:])
     gaps = np.abs(np.vstack([curves[0] - predicted, curves[1:] - curves[:1]]) / variance.error)
     agreement = float(np.mean(gaps.max(axis=1) >= gaps[0].max()))
@@ -149,9 +166,15 @@ def analyse(
     so_far = total[np.clip(grid.searchsorted(times, "right") - 1, 0, len(grid) - 1)]
     jumped = np.isin(grid, drive.between(0, 0).jumps)
     miss = _final_miss(drive, calibration, times / rate, curves, drive.duration / rate)
-    notes = [*data.notes, *_doubts(drive, calibration, rate, times[1] - times[0])]
-    if agreement < _DISAGREES:
+    notes = [*data.notes, *(f"In the calibration: {x}" for x in calibration.notes if is_doubt(x))]
+    # Whatever else looks wrong may follow from a detector that is clipped or not allowed for.
+    explained = any(map(is_doubt, notes))
+    if not explained:
+        notes += _doubts(drive, calibration, rate, times[1] - times[0])
+    if agreement < _DISAGREES and not explained:
         notes.append(_disagreement(data.times, start, curves[0], predicted))
+        if calibration.readout.bandwidth:
+            notes.append("The correction for the bandwidth is then only approximate.")
     if miss is None:
         notes.append("The traces stop too soon after the protocol to show the final state.")
     return Analysis(

@@ -14,6 +14,7 @@ from ocp.lab.drive import Drive
 from ocp.lab.extra import optional
 from ocp.lab.reading.channel import LIMIT_MIB, STREAMED_FACTOR
 from ocp.lab.reading.containers import TRACES_VERSION, VERSION_ATTRIBUTE
+from ocp.lab.readout import Readout
 from ocp.physics.units import positive
 from ocp.runtime import atomic
 from ocp.runtime.arrays import Array
@@ -25,9 +26,11 @@ _RADIANS, _BEFORE, _AFTER = 0.25, (0.5, 100), (2.0, 400)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Detector:
+class Detector(Readout):
     """It records `gain` × position, plus white noise. Times are in seconds.
 
+    On the way the signal may scale with the power and pass a filter: see `bandwidth`, `poles` and
+    `power_scaled` in `Readout`. The noise is added after those, and the clipping comes last.
     Without a laboratory, times and positions are in the model's own units.
 
     Attributes:
@@ -36,6 +39,9 @@ class Detector:
         step: between samples. The default is about 25 samples a period.
         before, after: how long it records before the trigger, and after the protocol's end.
         offset: when the protocol starts, on the recorder's clock.
+        leaks: for each other axis that it sees, its gain for that axis as a share of `gain`, and
+            that axis's initial frequency in Hz.
+        clip: the recorder's range is ± this, in V.
     """
 
     gain: float = 1.0
@@ -44,11 +50,18 @@ class Detector:
     before: float | None = None
     after: float | None = None
     offset: float = 0.0
+    leaks: tuple[tuple[float, float], ...] = ()
+    clip: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         positive(self.gain, "gain")
-        if self.step is not None:
-            positive(self.step, "step")
+        for name in ("step", "clip"):
+            if getattr(self, name) is not None:
+                positive(getattr(self, name), name)
+        for share, frequency in self.leaks:
+            positive(share, "A leak's share")
+            positive(frequency, "A leak's frequency")
         for name in ("noise", "before", "after"):
             if not 0 <= (value := getattr(self, name) or 0) < np.inf:
                 raise InputError(f"{name} must be finite and not negative, got {value:g}.")

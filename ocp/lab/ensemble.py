@@ -16,6 +16,7 @@ from ocp.lab.detector import Detector, recording
 from ocp.lab.drive import Drive, clock_rate, step_work
 from ocp.lab.estimate import Estimate, entries, mean_of, normal
 from ocp.lab.reading import read_trace
+from ocp.lab.recorder import Recorder
 from ocp.lab.trace import Trace
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.transition import Transition
@@ -113,11 +114,13 @@ def simulate(
     watcher = detector or (Detector() if records else Detector(before=0.0, after=duration / 2))
     clock, step = watcher.clock(drive, rate)
     times = (clock - watcher.offset) * rate
-    run = _Run.of(drive, times)
-    volts = watcher.gain * (1.0 if laboratory is None else np.sqrt(laboratory.to(1.0, "m**2")))
+    recorder = Recorder.of(watcher, drive, rate, times)
+    run, *leaking = (_Run.of(axis, recorder.times) for axis in (drive, *recorder.axes))
+    metres = 1.0 if laboratory is None else float(np.sqrt(laboratory.to(1.0, "m**2")))
 
-    narrow = count <= 4 * _NARROW or _WIDE * len(times) > _BATCH_VALUES
-    width, works, sums = _NARROW if narrow else _WIDE, np.empty(count), np.zeros((2, len(times), 3))
+    narrow = count <= 4 * _NARROW or _WIDE * len(recorder.times) > _BATCH_VALUES
+    width, works = _NARROW if narrow else _WIDE, np.empty(count)
+    sums = np.zeros((2, len(recorder.times), 3))
     store = recording(path, (count, len(times)), step, clock[0], seed=int(seed), detector=watcher)
     with store if records else nullcontext() as signal:
         for first in range(0, count, width):
@@ -125,8 +128,8 @@ def simulate(
             random = np.random.default_rng([seed, first])
             positions, works[rows] = run.batch(random, width, rows.stop - first, sums)
             if signal is not None:
-                noise = random.standard_normal(positions.shape, np.float32)
-                signal[rows] = volts * positions + watcher.noise * noise
+                others = [x.batch(random, width, len(positions), sums.copy())[0] for x in leaking]
+                signal[rows] = recorder.signal(positions, others, metres, random)
             if progress:
                 progress(rows.stop, count)
         if not (np.isfinite(sums).all() and np.isfinite(works).all()):
@@ -135,7 +138,7 @@ def simulate(
     traces = None
     if records:
         traces = Trace(signal, step, clock[0], name="signal") if path is None else read_trace(path)
-    mean, square = sums / count
+    mean, square = sums[:, recorder.sampled] / count
     books = drive.predict(np.append(times, drive.settled))
     return Ensemble(
         problem=drive.problem,

@@ -10,7 +10,7 @@ _ON_LIMIT = 1e-9
 
 
 class Limit(NamedTuple):
-    """Past `usual` only some models or loads can follow, as `caveat` says. None goes past `most`."""
+    """Past `usual` only some models or loads follow, as `caveat` says, and past `most` none."""
 
     usual: float
     most: float

@@ -13,6 +13,7 @@ from ocp.lab.drive import clock_rate
 from ocp.lab.ensemble import Ensemble
 from ocp.lab.estimate import Estimate
 from ocp.lab.spectrum import Spectrum
+from ocp.lab.spectrum_figure import spectrum_figure
 from ocp.lab.waveform import Waveform
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.transition import Transition
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SPECTRUM_POINTS, _POINTS_A_PIECE = 400, 17
+_POINTS_A_PIECE = 17
 _VERDICTS = {True: "target reached", False: "target missed", None: "target undecided"}
 
 
@@ -72,25 +73,7 @@ def _legend_above(panel: "Axes") -> None:
     panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
 
 
-@plot.register(Spectrum)
-def _spectrum(fit: Spectrum) -> "Figure":
-    figure, (panel,) = style.new_figure(size=(8.0, 4.6))
-    factor, unit = prefixed(fit.frequency.value, "Hz")
-    f, size = fit.frequencies * factor, -(-len(fit.frequencies) // _SPECTRUM_POINTS)
-    coarse = [x[: len(x) // size * size].reshape(-1, size).mean(axis=1) for x in (f, fit.density)]
-    panel.semilogy(f, fit.density, color="0.82", linewidth=0.5, label="periodogram")
-    panel.semilogy(*coarse, color=style.BLUE, linewidth=1, label="averaged")
-    fitted = np.where(fit.used, fit.model, np.nan)
-    panel.semilogy(f, fitted, color=style.VERMILION, linestyle="--", label="fit, on the bins used")
-    panel.set_ylim(bottom=coarse[1].min() / 10)
-    signal = style.literal(fit.unit or "signal")
-    panel.set(xlabel=f"frequency ({unit})", ylabel=f"spectral density ({signal}²/Hz)")
-    _legend_above(panel)
-    figure.suptitle(
-        f"{readable(fit.frequency.value, 'Hz', 5)}, "
-        f"damping {fit.damping.value:.4g} ± {fit.damping.error:.3g} /s"
-    )
-    return figure
+plot.register(Spectrum, spectrum_figure)
 
 
 @plot.register(Waveform)

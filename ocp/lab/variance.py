@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ocp.lab.clipping import Limits
 from ocp.lab.trace import Trace
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
@@ -40,7 +41,10 @@ def variance_of(traces: Trace, random: np.random.Generator) -> Variance:
     sums, squares = np.zeros((2, groups, len(times)))
     # Sums are taken about the first trace, so that a large steady level costs no digits.
     centre, done = np.asarray(traces.values[:1], float)[0, ::stride], 0
+    limits = Limits()
     for chunk in traces.chunks():
+        limits.count_ends(chunk[:, ::stride])
+        limits.weigh_tails(chunk[:, ::stride])
         chunk = chunk[:, ::stride] - centre[None, :]
         held, starts = np.unique(group_of[done : done + len(chunk)], return_index=True)
         sums[held] += np.add.reduceat(chunk, starts)
@@ -54,4 +58,5 @@ def variance_of(traces: Trace, random: np.random.Generator) -> Variance:
     if not (found[0] > 0).all():
         raise InputError(f"The traces of channel {traces.name!r} do not differ from one another.")
     thinned = (f"One sample in {stride} was used, for the traces' length.",) if stride > 1 else ()
-    return Variance(times, found[0], found[1:], (*traces.notes, *thinned))
+    notes = (*traces.notes, *thinned, *limits.notes(traces.unit))
+    return Variance(times, found[0], found[1:], notes)

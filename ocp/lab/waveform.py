@@ -102,6 +102,10 @@ class Waveform:
         atomic.write_together({Path(path): kind.write(self, signal), _beside(path): settings})
 
 
+def _normalised(signal: Array, levels: tuple[float, float]) -> Array:
+    return np.interp(signal, levels, (-1, 1))
+
+
 def _span(waveform: Waveform) -> tuple[float, float]:
     return waveform.span
 
@@ -142,16 +146,16 @@ def _arb(waveform: Waveform, signal: Array) -> str:
         "Data Points": len(signal),
         "Data": "",
     }
-    codes = np.rint(_ARB_FULL_SCALE * np.interp(signal, (low, high), (-1, 1))).astype(int)
+    codes = np.rint(_ARB_FULL_SCALE * _normalised(signal, (low, high))).astype(int)
     return "\r\n".join([*(f"{key}:{value}" for key, value in header.items()), *map(str, codes), ""])
 
 
 def _red_pitaya(waveform: Waveform, signal: Array) -> str:
-    return "".join(f"{value:.9f}\n" for value in np.interp(signal, waveform.span, (-1, 1)))
+    return "".join(f"{value:.9f}\n" for value in _normalised(signal, waveform.span))
 
 
 class Format(NamedTuple):
-    """`full_scale` is the stored number for the higher of the `levels`, if the values are scaled."""
+    """`full_scale` is the stored number for the higher of `levels`, if values are scaled."""
 
     write: Callable[[Waveform, Array], str | bytes]
     suffix: str

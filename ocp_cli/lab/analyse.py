@@ -8,7 +8,7 @@ from ocp_cli.lab.options import ProtocolOption, SeedOption, Traces, option, read
 from ocp_cli.lab.output import check_outputs, csv_text, finish, shown
 from ocp_cli.lab.source import Source
 
-_VERDICTS = {True: "reached", False: "missed", None: "undecided: record more, or longer, traces"}
+_VERDICTS = {True: "reached", False: "missed", None: "undecided"}
 
 
 @reads_traces
@@ -63,7 +63,13 @@ def analyse(
         if run.final_miss is not None:
             for name, *miss in zip(("⟨x²⟩", "⟨xv⟩", "⟨v²⟩"), *run.final_miss, strict=True):
                 rows.append((f"final miss in {name}", shown(lab.Estimate(*miss), "", prefix=False)))
-        rows.append((f"target within {100 * tolerance:g}%", _VERDICTS[run.reached]))
+        verdict = _VERDICTS[run.reached]
+        if needed := run.traces_needed:
+            verdict += (
+                f": about {needed:,} traces should decide it, with a calibration "
+                f"{needed / run.count:,.1f} times as large"
+            )
+        rows.append((f"target within {100 * tolerance:g}%", verdict))
         if out is not None:
             k = run.stiffness(run.times * clock_rate(source.laboratory))
             columns = {"time_s": run.times, "stiffness_ratio": k / run.problem.k_i}

@@ -1,10 +1,21 @@
 """`ocp calibrate`: the detector and the trap, fitted to traces of a STEP."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 from ocp_cli import common
-from ocp_cli.lab.options import SeedOption, Traces, option, read, reads_traces
+from ocp_cli.lab.options import (
+    BandwidthOption,
+    LeakFrequencyOption,
+    PolesOption,
+    PowerOption,
+    SeedOption,
+    Traces,
+    option,
+    read,
+    reads_traces,
+)
 from ocp_cli.lab.output import check_outputs, finish, shown
 from ocp_cli.lab.source import Source
 
@@ -20,6 +31,10 @@ def calibrate(
     mass: Annotated[str | None, option("For a gain per metre.", "MASS")] = None,
     temperature: Annotated[str | None, option("For a gain per metre.", "TEMPERATURE")] = None,
     response_time: Annotated[str | None, option("The modulator's lag.", "TIME")] = None,
+    leak_frequency: LeakFrequencyOption = None,
+    bandwidth: BandwidthOption = None,
+    poles: PolesOption = 1,
+    power_scaled: PowerOption = False,
     out: Annotated[
         Path | None, option("Save it as JSON, with a plot of the same name.", "FILE")
     ] = None,
@@ -35,14 +50,18 @@ def calibrate(
         from ocp.lab.drive import clock_rate
         from ocp.physics import units
         from ocp.runtime import atomic
+        from ocp.runtime.text import readings
 
         known: dict[str, Any] = {}
+        value: Callable[[str, str, str], float | None] = units.quantity
         if result is not None:
             source = Source.load(result)
             problem, laboratory = source.problem, source.laboratory
             ratio = float(problem.k_f / problem.k_i) if ratio is None else ratio
             if laboratory is not None:
                 known = {"mass": laboratory.mass, "temperature": laboratory.temperature}
+            elif all(map(readings, [bandwidth or "0", *(leak_frequency or ())])):
+                value = source.value
             if isinstance(problem.system, ocp.LaggedTrap):
                 known["response_time"] = problem.system.response_time / clock_rate(laboratory)
         if ratio is None:
@@ -51,6 +70,12 @@ def calibrate(
         for name, text, unit in (*given, ("response_time", response_time, "s")):
             if text is not None:
                 known[name] = units.quantity(text, unit, f"--{name.replace('_', '-')}")
+        known |= {
+            "leak_frequencies": [value(x, "Hz", "--leak-frequency") for x in leak_frequency or ()],
+            "bandwidth": bandwidth and value(bandwidth, "Hz", "--bandwidth"),
+            "poles": poles,
+            "power_scaled": power_scaled,
+        }
         if out is not None:
             if out.suffix.lower() != ".json":
                 raise ocp.InputError(f"--out must name a .json file, got {out}.")
@@ -67,6 +92,10 @@ def calibrate(
             ("trigger offset", shown(found.offset, "s")),
             ("residual", f"{found.misfit:.2f} standard errors"),
         ]
+        for variance, frequency in found.leaks:
+            share = lab.Estimate(*(100 * part / found.numbers[0] for part in variance))
+            leak = f"{shown(frequency, 'Hz')}, with {shown(share, '%', prefix=False)}"
+            rows.insert(-1, ("other axis", f"{leak} of this one's variance"))
         if out is not None:
             figure, text = style.png(lab.plot(found)), atomic.json_text(found.as_dict())
             atomic.write_together({out.with_suffix(".png"): figure, out: text})

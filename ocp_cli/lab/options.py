@@ -29,6 +29,17 @@ ProtocolOption = Annotated[
     ),
 ]
 SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Of the random numbers.")]
+BandwidthOption = Annotated[
+    str | None, option("Where the detector's low-pass filter is 3 dB down.", "FREQUENCY")
+]
+PolesOption = Annotated[int, option("That Butterworth filter's order. Default 1, an RC.", "N")]
+PowerOption = Annotated[
+    bool, option("The signal is in proportion to the trap's power.", "", "--power-scaled")
+]
+LeakFrequencyOption = Annotated[
+    list[str] | None,
+    option("The initial frequency of another axis in the signal. May be repeated.", "FREQUENCY"),
+]
 
 
 def _reading_options(

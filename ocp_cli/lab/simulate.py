@@ -6,7 +6,16 @@ from typing import Annotated, Any
 import typer
 
 from ocp_cli import common
-from ocp_cli.lab.options import ProtocolOption, Result, SeedOption, option
+from ocp_cli.lab.options import (
+    BandwidthOption,
+    LeakFrequencyOption,
+    PolesOption,
+    PowerOption,
+    ProtocolOption,
+    Result,
+    SeedOption,
+    option,
+)
 from ocp_cli.lab.output import check_outputs, csv_text, finish, shown
 from ocp_cli.lab.source import Source
 
@@ -26,6 +35,14 @@ def simulate(
     before: Annotated[str | None, option("Recorded before the trigger.", "TIME")] = None,
     after: Annotated[str | None, option("Recorded after the protocol.", "TIME")] = None,
     offset: Annotated[str | None, option("From the trigger to the protocol.", "TIME")] = None,
+    leak: Annotated[
+        list[float] | None, option("The gain for each --leak-frequency, over --gain.", "SHARE")
+    ] = None,
+    leak_frequency: LeakFrequencyOption = None,
+    bandwidth: BandwidthOption = None,
+    poles: PolesOption = 1,
+    power_scaled: PowerOption = False,
+    clip: Annotated[str | None, option("The recorder's range is ± this.", "VOLTS")] = None,
     as_json: common.JsonFlag = False,
 ) -> None:
     """Run a Langevin ensemble through a protocol, and compare it with the moment equations.
@@ -44,16 +61,22 @@ def simulate(
         from ocp.runtime import atomic
 
         source = Source.load(result)
-        if traces is None and (gain or noise):
-            raise ocp.InputError("--gain and --noise shape the traces. Save those with --traces.")
+        if traces is None and (gain or noise or leak or bandwidth or power_scaled or clip):
+            raise ocp.InputError("The detector's flags shape the traces. Save those with --traces.")
+        if len(leak or ()) != len(leak_frequency or ()):
+            raise ocp.InputError("Give one --leak-frequency with each --leak.")
         times = {"step": step, "before": before, "after": after, "offset": offset}
         texts = {"gain": (gain, "V/m"), "noise": (noise, "V")}
+        texts |= {"bandwidth": (bandwidth, "Hz"), "clip": (clip, "V")}
         texts |= {name: (text, "s") for name, text in times.items()}
         given: dict[str, Any] = {
             name: source.value(text, unit, f"--{name}")
             for name, (text, unit) in texts.items()
             if text is not None
         }
+        hertz = [source.value(text, "Hz", "--leak-frequency") for text in leak_frequency or ()]
+        leaks: Any = tuple(zip(leak or (), hertz, strict=True))
+        detector = lab.Detector(**given, leaks=leaks, poles=poles, power_scaled=power_scaled)
         names = ("works.npy", "simulation.png", "simulation.csv", "simulation.json")
         files = [out / name for name in names] if out else []
         check_outputs([*files, traces] if traces else files, [result, Path(protocol)])
@@ -65,7 +88,7 @@ def simulate(
                 source.laboratory,
                 count=count,
                 seed=seed,
-                detector=lab.Detector(**given) if given else None,
+                detector=detector if given or traces else None,
                 path=traces,
                 progress=progress.update,
             )

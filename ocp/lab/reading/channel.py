@@ -37,7 +37,7 @@ class Request:
     notes: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> InputError:
-        """The first sentence gives the cause. Later advice is dropped if its flag is not offered."""
+        """The first sentence is the cause. Later advice is dropped if its flag is not offered."""
         cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", message)
         if (flags := self.flags) is not None:
             advice = [x for x in advice if set(re.findall(r"--[a-z][a-z-]+", x)) <= set(flags)]

@@ -143,7 +143,7 @@ def test_the_calibration_file(calibration, tmp_path):
     assert lab.Calibration.load(path).gain == calibration.gain
     stored = json.loads(path.read_text())
     for change, cause in [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"covariance": [1]}, "not a whole"),
         ({"thermal_variance": -1}, "impossible"),
     ]:

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +75,27 @@ def test_to_the_lab_and_back(results, tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == pictures
 
 
+def test_a_real_detectors_flags(results, tmp_path):
+    result, step, scales = results[0], tmp_path / "step.h5", tmp_path / "scales.json"
+    flaws = ["--leak-frequency", "60 kHz", "--bandwidth", "300 kHz", "--poles", 2, "--power-scaled"]
+    options = ["--protocol", "step", "--count", 2000, "--after", "20 us", "--clip", "1 V"]
+    run("simulate", result, *options, *DETECTOR, "--leak", 0.2, *flaws, "--traces", step)
+    assert (
+        "other axis" in run("calibrate", step, "--result", result, *flaws, "--out", scales).stdout
+    )
+    options = ["--calibration", scales, "--result", result, "--protocol", "step"]
+    found = as_json("analyse", step, *options)
+    assert found["work"] == pytest.approx(-0.25, abs=3 * found["work_error"])
+    assert "traces should decide it" in run("analyse", step, *options, "--tolerance", 0.35).stdout
+
+
+def test_a_red_pitaya_is_told_where_to_rest(results, tmp_path):
+    options = ["--protocol", "step", "--rate", "5 MS/s", "--gain", "0.8 V", "--format", "redpitaya"]
+    printed = run("export", results[0], *options, "--out", tmp_path / "w.csv").stdout
+    levels = [float(level) for level in re.findall(r"Value ([\d.]+)", printed)]
+    assert levels == pytest.approx([0.8, 0.4], abs=5e-5)
+
+
 def test_the_spectrum_of_a_simulated_particle_at_rest(results, tmp_path):
     rest, picture = tmp_path / "rest.h5", tmp_path / "fit.png"
     options = ["--count", 8, "--step", "1 us", "--before", "0 s", "--after", "5 ms"]
@@ -112,6 +134,8 @@ def test_info_takes_the_readers_options(tmp_path):
         ("export DIR --rate 5MHz --as stiffness --gain 1V", "take neither"),
         ("simulate DIR --protocol sine", "no file"),
         ("simulate DIR --noise 1mV", "--traces"),
+        ("simulate DIR --leak 0.1 --traces DIR/x.h5", "--leak-frequency"),
+        ("simulate DIR --poles 2", "--bandwidth"),
         ("simulate DIR/missing", "not a folder"),
         ("calibrate DIR/protocol.csv", "--ratio"),
         ("analyse DIR/x --result DIR --calibration DIR/summary.json", "not a whole calibration"),
