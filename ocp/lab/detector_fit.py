@@ -130,7 +130,9 @@ def _unmodelled(model: StepModel) -> list[str]:
         causes.append(f"{'a' if readout.power_scaled else 'no'} scaling with the trap's power")
     flags += ["--power-scaled"] * readout.power_scaled
     advice = f"with {' '.join(flags)}" if flags else "with no flags for the detector"
-    rough = " That bandwidth is rough: give the detector's own, and its --poles." * bool(readout.bandwidth)
+    rough = " That bandwidth is rough: give the detector's own, and its --poles." * bool(
+        readout.bandwidth
+    )
     return [
         f"{UNMODELLED} {' and '.join(causes)}, which biases the gain and the work. "
         f"Calibrate again {advice}.{rough}"
