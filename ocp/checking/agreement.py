@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ocp.checking.report import Comparison
 from ocp.core.accuracy import control_span, cost_floor, cost_size, sizes_of
+from ocp.core.arcs import ON_BOUND
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, State
 from ocp.runtime.arrays import Array
@@ -38,7 +39,7 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
     bend = np.abs(np.diff(unit * _costates(fine, _fractions(fine)), 2, axis=0)).max() / 2
     floors = {
         "cost": cost_floor(exact),
-        "protocol": steps @ beside + smear / _SMEAR,
+        "protocol": steps @ beside + smear / _SMEAR + ON_BOUND,
         "arcs": smear + _SMEAR * beside[np.diff(fine.kinds) != 0].sum(),
         "costates": bend + _COSTATE_FLOOR,
     }
