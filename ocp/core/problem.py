@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.core.protocol import Protocol
 from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Course, Scalar, Sizes, State
 from ocp.core.steps import ControlAt, explicit_step, implicit_step
@@ -68,6 +69,15 @@ class Problem(eqx.Module):
     def quickest(self) -> "Problem | None":
         """The minimal-time problem whose optimum separates possible durations from impossible
         ones, if there is one. That needs a target at which the system can wait."""
+        return None
+
+    def stricter(self, protocol: Protocol) -> "Problem | None":
+        """Where a condition holds over a whole range and is imposed at samples of it: the problem
+        with more samples, if `protocol` breaks the condition between them. Not traceable."""
+        return None
+
+    def closest(self) -> "tuple[Problem, float] | None":
+        """Where some miss is allowed: the problem whose cost is that miss, and the most allowed."""
         return None
 
     def holding_control(self) -> Control | None:

@@ -52,6 +52,9 @@ def solve(
         if (idle := idle_solution(fixed)) and is_traced(taken):
             raise InputError("The start is the target, where the optimum has no derivatives.")
         solution = idle or reviewed(_solve_concrete(fixed, solver, start))
+    checkable = not is_traced(taken, solution) and solution.status.solved
+    if checkable and (stricter := problem.stricter(solution.protocol)) is not None:
+        return solve(stricter, solver, solution.protocol, throw=throw)
     if throw and not is_traced(solution.status) and not solution.status.solved:
         raise SolveError(explain(solution), left(solution, problem))
     if is_traced(taken):
