@@ -6,7 +6,9 @@ is a cycle a second, which tells them apart. The short list of units also loads 
 
 import math
 import re
+from collections import defaultdict
 from functools import cache
+from itertools import islice, product
 from typing import Any, TypeAlias
 
 from ocp.runtime.errors import InputError
@@ -58,6 +60,9 @@ electron_volt = 1.602176634e-19 * joule = eV
 watt = joule / second = W
 volt = watt / ampere = V
 pascal = newton / meter ** 2 = Pa
+pascal_second = pascal * second = Pas
+newton_second = newton * second = Ns
+poise = 0.1 * pascal_second = P
 bar = 1e5 * pascal
 standard_atmosphere = 101325 * pascal = atm
 torr = atm / 760 = Torr
@@ -71,6 +76,14 @@ _NUMBER_AND_UNIT = re.compile(
 _POWER = r"(?: ?(?:\*\*|\^) ?(?:-?\d|\(-?\d\))|-?\d|⁻?[¹²³])?"
 _UNIT = re.compile(rf"1?(?:[ */·(]*(?>(?:[^\W\d¹²³]|°)+){_POWER}\)?)+")
 _LONGEST = 100
+# As in 2.4×10^-18, 2.4 x 10-18, 2.4·10⁻¹⁸ and 10**-3.
+_TIMES_TEN = re.compile(
+    r"^(?:([+-]?[\d.,]+) *[×xX*·⋅] *|([+-]?))10"
+    r"(?: ?(?:\^|\*\*) ?[({]?([+-]?[0-9]+)[)}]?|(?(1)(-[0-9]+)|(?!))|([⁺⁻]?[⁰¹²³⁴-⁹]+))"
+)
+_SUPERSCRIPTS = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
+_WORD = re.compile(r"((?:[^\W\d¹²³]|°)+)")
+_MOST_SPELLINGS = 256
 
 
 @cache
@@ -82,6 +95,7 @@ def _registry() -> Any:
 
 def _parse_unit(text: str) -> Any:
     """A Pint unit, or None. `s-1` and `cm3` are read as powers."""
+    text = re.sub(r"(?<=[^\W\d])[.⋅](?=[^\W\d])", "*", text)
     if len(text) > _LONGEST or not _UNIT.fullmatch(text):
         return None
     powers = re.sub(r"(?<=[^\W\d])(-?\d)", r"**\1", text)
@@ -89,6 +103,48 @@ def _parse_unit(text: str) -> Any:
         return _registry().parse_units(re.sub(r"^/", "1/", powers))
     except Exception:  # Pint's parser raises many types, the tokenizer's among them.
         return None
+
+
+@cache
+def _spellings() -> dict[str, list[str]]:
+    """Every word that may name a unit, by its lower case."""
+    prefixes = {"", *re.findall(r"(\w+)-(?= |$)", _DEFINITIONS, re.M)}
+    found = defaultdict(list)
+    for prefix, name in product(sorted(prefixes), sorted(set(_WORD.findall(_DEFINITIONS)))):
+        found[(prefix + name).lower()].append(prefix + name)
+    return dict(found)
+
+
+def _recased(text: str) -> list[str]:
+    """The unit in every upper and lower case. A word that mixes the two was typed with care, so
+    its m or M stands: mBar is a millibar, while mhz and MBAR could be either."""
+
+    def choices(word: str) -> list[str]:
+        careful = word[:1] in ("m", "M") and not (word.islower() or word.isupper())
+        known = _spellings().get(word.lower(), [word])
+        return [each for each in known if not careful or each[0] == word[0]]
+
+    spellings = product(*map(choices, _WORD.split(text)))
+    return ["".join(words) for words in islice(spellings, _MOST_SPELLINGS)]
+
+
+def _meanings(text: str, units: tuple[str, ...]) -> dict[str, tuple[Any, str]]:
+    """The distinct readings that are of a wanted kind: by its spelling, the Pint unit and the first
+    of `units` that fits it. A unit that fits as it is written has no other reading."""
+    found: dict[Any, tuple[str, str]] = {}
+    for spelling in (text, *_recased(text)):
+        if (parsed := _parse_unit(spelling)) is None:
+            continue
+        if fits := [unit for unit in units if parsed.is_compatible_with(unit)]:
+            found.setdefault(parsed, (spelling, fits[0]))
+            if spelling == text:
+                break
+    return {spelling: (parsed, unit) for parsed, (spelling, unit) in found.items()}
+
+
+def _with_exponent(times_ten: re.Match[str]) -> str:
+    mantissa, sign, *powers = times_ten.groups()
+    return f"{mantissa or f'{sign}1'}e{next(filter(None, powers)).translate(_SUPERSCRIPTS)}"
 
 
 def conversion(unit: str, target: str) -> float | None:
@@ -105,7 +161,11 @@ def one_of(value: Quantity, units: tuple[str, ...], field: str) -> tuple[float, 
         value = f"{float(value.magnitude)!r} {value.units:D}"
     text = tidy(str(value))
     expected = f"Give a number and a unit such as {' or '.join(units)}"
-    match = _NUMBER_AND_UNIT.fullmatch(text) if len(text) <= _LONGEST else None
+    match = (
+        _NUMBER_AND_UNIT.fullmatch(_TIMES_TEN.sub(_with_exponent, text))
+        if len(text) <= _LONGEST
+        else None
+    )
     if re.search(r"π|(?<![a-z])pi\b", text):
         raise InputError(f"{field} is {text!r}. Leave out the 2π: Hz already counts cycles.")
     numbers = readings(match[1]) if match else {}
@@ -119,17 +179,25 @@ def one_of(value: Quantity, units: tuple[str, ...], field: str) -> tuple[float, 
         )
     if not match[2]:
         raise InputError(f"{field} is {text}, with no unit. {expected}.")
-    if (parsed := _parse_unit(match[2])) is None:
+    meanings = _meanings(match[2], units)
+    if len(meanings) > 1:
         raise InputError(
-            f"{field} has the unknown unit {match[2]!r}. {expected}, minding upper and lower case."
+            f"{field} has the unit {match[2]!r}, which may mean {' or '.join(meanings)}. "
+            "Mind upper and lower case."
         )
-    for unit in units:
-        if parsed.is_compatible_with(unit):
-            converted = float(_registry().Quantity(number, parsed).m_as(unit))
-            if not math.isfinite(converted):
-                raise InputError(f"{field} must be finite, got {text!r}.")
-            return converted, unit
-    raise InputError(f"{field} has the wrong kind of unit, {match[2]!r}. {expected}.")
+    if not meanings:
+        fault = "the unknown unit" if _parse_unit(match[2]) is None else "the wrong kind of unit,"
+        raise InputError(f"{field} has {fault} {match[2]!r}. {expected}.")
+    ((parsed, unit),) = meanings.values()
+    converted = float(_registry().Quantity(number, parsed).m_as(unit))
+    if not math.isfinite(converted):
+        raise InputError(f"{field} must be finite, got {text!r}.")
+    return converted, unit
+
+
+def is_plain_zero(value: Quantity) -> bool:
+    """Whether it is 0 with no unit, which is the same in every unit of a stiffness."""
+    return re.fullmatch(r"[+-]?0+([.,]0*)?", tidy(str(value))) is not None
 
 
 def quantity(value: Quantity, unit: str, field: str) -> float:
