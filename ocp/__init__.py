@@ -23,11 +23,13 @@ from ocp.files.result_folder import save
 from ocp.files.solution_file import load
 from ocp.physics.baselines import Assessment, assess, comparison_protocol
 from ocp.physics.si_scales import Laboratory
+from ocp.physics.systems.beam import Beam
 from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.systems.overdamped import OverdampedTrap
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.physics.systems.trap import Trap
 from ocp.physics.thermodynamics import Thermodynamics, thermodynamics
+from ocp.physics.tolerance import Tolerance
 from ocp.physics.transition import Transition, minimal_time, minimal_work
 from ocp.runtime.cache import enable_cache
 from ocp.runtime.errors import InputError, SolveError
@@ -36,6 +38,7 @@ from ocp.sweeps.table import Sweep
 
 __all__ = [
     "Assessment",
+    "Beam",
     "Certificate",
     "CertificateError",
     "Guess",
@@ -55,6 +58,7 @@ __all__ = [
     "Sweep",
     "System",
     "Thermodynamics",
+    "Tolerance",
     "Trajectory",
     "Transition",
     "Trap",

@@ -95,14 +95,11 @@ def _subject(folder: Path) -> "Solution | Transition":
             )
         return solution
     try:
-        if described["system"] != "trap":
-            raise ocp.InputError(
-                f"Certificates cover the plain trap alone, not the {described['system']} one."
-            )
-        numbers = [described[name] for name in ("k_i", "k_f", "k_min", "k_max", "duration")]
-    except (KeyError, TypeError) as error:
-        raise ocp.InputError(f"{file} is damaged: it does not state the problem.") from error
-    return ocp.minimal_time(*numbers[:4]) if numbers[4] is None else ocp.minimal_work(*numbers)
+        return solution_file.described_problem(described)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ocp.InputError(
+            f"{file} states no problem that a certificate covers: that is the plain trap alone."
+        ) from error
 
 
 def _in_units(found: "Certificate", subject: "Solution | Transition") -> dict[str, float]:

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from ocp.physics.fragility import ERRORS
 from ocp.physics.units import prefixed, readable
 from ocp_cli import common
 
@@ -14,13 +15,15 @@ _DIFFERENCES = ("cost", "protocol", "costates")
 def summary_lines(summary: dict[str, Any], folder: Path | None) -> list[str]:
     rows = [("Status", summary["status"])]
     laboratory = summary.get("laboratory")
-    if laboratory and laboratory["damping_estimated"]:
+    if laboratory and laboratory.get("damping_estimated"):
         hertz = readable(laboratory["damping"] / (2 * math.pi), "Hz", 3)
         rows.append(("Damping", f"2π × {hertz}, an estimate from the pressure"))
     if summary["cost"] is not None:
-        rows += _solution(summary) + _check(summary) + _saving(summary)
+        rows += _solution(summary) + _check(summary) + _fragility(summary) + _saving(summary)
     elif summary["minimal_time"] is not None:
         rows.append(("Minimal time", _time(summary, "minimal_time")))
+    elif "least_miss" in summary:
+        rows.append(("Least miss", f"{summary['least_miss']:.4g} over the tolerance"))
     if folder is not None:
         rows.append(("Saved in", str(folder)))
     return common.table(rows)
@@ -72,16 +75,41 @@ def _check(summary: dict[str, Any]) -> list[tuple[str, str]]:
 def _cost(summary: dict[str, Any], cost: float) -> str:
     if summary["problem"]["duration"] is not None:
         return f"{cost:.5f} kT"
-    laboratory = summary.get("laboratory")
-    return readable(cost / laboratory["damping"], "s") if laboratory else f"{cost:.6g}"
+    if "laboratory" not in summary:
+        return f"{cost:.6g}"
+    return readable(cost * summary["duration_seconds"] / summary["duration"], "s")
+
+
+def _fragility(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    spread, metres = f"{summary['peak_spread']:.3g} times the initial", summary.get("peak_spread_m")
+    errors = (
+        f"{summary['sensitivity'][name]:.2g} with the {name} {error:.0%} off"
+        for name, error in ERRORS.items()
+    )
+    rows = [
+        ("Peak spread", f"{readable(metres, 'm', 3)} rms, {spread}" if metres else spread),
+        ("Sensitivity", f"misses by {', and by '.join(errors)}"),
+    ]
+    if worst := summary.get("worst_case"):
+        where = ", ".join(f"{name} {worst[name] - 1:+.2%}" for name in ERRORS if worst[name] != 1)
+        rows.append(("Tolerance", f"misses by at most {worst['miss']:.4g} ({where or 'nominal'})"))
+    if run := summary.get("ensemble"):
+        miss = f"{run['miss']:.3f} ± {run['miss_error']:.3f}"
+        rows.append(
+            ("True force", f"{run['count']} paths miss by {miss}, and {run['escaped']:.2%} escape")
+        )
+    return rows
 
 
 def _saving(summary: dict[str, Any]) -> list[tuple[str, str]]:
     shortcut = summary["comparison_protocols"]["polynomial"]
     if shortcut is None or not math.isfinite(shortcut["work"]):
         return [("Polynomial shortcut", "none is this short")]
-    if "response_time" in summary["problem"]:
-        return [("Polynomial shortcut", f"misses by {shortcut['miss']:.1e} behind the lag")]
+    if {"response_time", "waist", "other_axes"} & set(summary["problem"]):
+        where = "behind the lag" if "response_time" in summary["problem"] else "in this beam"
+        return [("Polynomial shortcut", f"misses by {shortcut['miss']:.1e} {where}")]
+    if {"u1_max", "tolerance"} & set(summary["problem"]):
+        return []  # It was not asked to do the same.
     fault = "" if shortcut["keeps_bounds"] else " but leaves the bounds"
     return [
         ("Polynomial shortcut", f"takes {shortcut['work']:.5f} kT{fault}"),

@@ -17,7 +17,9 @@ from ocp.core.method import MAX_MISS
 from ocp.core.solution import Solution
 from ocp.files.result_folder import has_protocol
 from ocp.physics.baselines import assess
+from ocp.physics.options import options_of
 from ocp.physics.systems.trap import Trap
+from ocp.physics.thermodynamics import is_trap_problem
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
@@ -26,6 +28,14 @@ from ocp.runtime.errors import InputError
 TOLERANCE = 1e-4
 EFFORTS = (1, 2, 3)
 DEFAULT_EFFORT = 2
+
+_UNCOVERED = {
+    "response_time": "LaggedTrap (response_time)",
+    "u1_max": "max_spread (u1_max)",
+    "waist": "waist",
+    "other_axes": "other_axes",
+    "tolerance": "[tolerance]",
+}
 
 Subject = Solution | Report | Transition
 
@@ -98,6 +108,13 @@ def _parts(subject: Subject) -> tuple[Numbers, Solution | None]:
             "A certificate needs a problem from minimal_work or minimal_time, or its solution, "
             f"got {type(problem).__name__}."
         )
+    single = not np.ndim(problem.k_i) and is_trap_problem(problem)
+    if single and (beyond := _uncovered(options_of(problem))):
+        raise InputError(
+            f"Certificates cover the plain trap alone, not {' or '.join(beyond)}: the "
+            "proof rests on one harmonic axis with inertia, whose stiffness can jump and whose "
+            "state is free on the way to an exact target."
+        )
     if type(problem.system) is not Trap:
         raise InputError(
             f"Certificates cover Trap alone, not {type(problem.system).__name__}: the proof rests "
@@ -108,6 +125,11 @@ def _parts(subject: Subject) -> tuple[Numbers, Solution | None]:
         raise InputError("A certificate is for one problem, not a batch.")
     problem.validate()
     return {name: None if x is None else float(x) for name, x in stated.items()}, solution
+
+
+def _uncovered(options: dict[str, object]) -> list[str]:
+    named = [_UNCOVERED[name] for name in options if name in _UNCOVERED]
+    return ["OverdampedTrap"] * (options["model"] == "overdamped") + named
 
 
 def _check_tolerance(tolerance: float) -> None:

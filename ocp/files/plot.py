@@ -13,9 +13,10 @@ from ocp.files import style
 from ocp.files.general_plot import general_plot
 from ocp.files.solution_file import SavedSolution
 from ocp.physics import units
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.si_scales import Laboratory
-from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.thermodynamics import is_trap_problem, thermodynamics, trap_problem
+from ocp.physics.thermodynamics import Thermodynamics, is_trap_problem, thermodynamics, trap_problem
+from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -40,7 +41,10 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
         trap_problem(solution.problem, "A plot in laboratory units"),
         solution.protocol.trimmed(),
     )
-    books = thermodynamics(problem, protocol, _times(protocol))
+    books, anatomy = (
+        thermodynamics(problem, protocol, _times(problem, protocol)),
+        Anatomy.of(problem.system),
+    )
     per_s, time_unit = _scale(laboratory, solution.duration, "s")
     per_k, k_unit = _scale(laboratory, problem.k_max, "N/m")
     t = books.times * per_s
@@ -54,7 +58,7 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
 
     ends = np.concatenate([t[:1], t, t[-1:]])
     control = np.concatenate([[problem.k_i], protocol(books.times), [problem.k_f]]) * per_k
-    if isinstance(problem.system, LaggedTrap):
+    if anatomy.response_time is not None:
         top.plot(ends, control, color=style.VERMILION, linewidth=1, label="command")
         top.plot(t, books.k * per_k, color=style.BLUE, label="stiffness")
     else:
@@ -63,11 +67,7 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
     style.shade_forbidden(top, problem.k_min * per_k, problem.k_max * per_k)
     top.set_ylabel(f"stiffness ({k_unit})" if laboratory else "stiffness k (γ²/m)")
 
-    u1, u2, u3 = books.moments.T
-    moments.plot(t, u1 * problem.k_f, label="⟨x²⟩")
-    moments.plot(t, u2 * np.sqrt(problem.k_f), linestyle="--", label="⟨xv⟩")
-    moments.plot(t, u3, linestyle="-.", label="⟨v²⟩")
-    moments.set_ylabel("moments (x and v over\ntheir final spreads)")
+    _moments(moments, t, problem, books)
 
     power.plot(t, books.irreversible_power / per_s, color=style.VERMILION)
     power.fill_between(t, books.irreversible_power / per_s, color=style.VERMILION, alpha=0.15)
@@ -87,10 +87,29 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
     return figure
 
 
-def _times(protocol: Protocol) -> Float[Array, " times"]:
+def _moments(
+    panel: "Axes", t: Float[Array, " times"], problem: Transition, books: Thermodynamics
+) -> None:
+    anatomy = Anatomy.of(problem.system)
+    final = anatomy.moments(problem.target[None])[0, :, 0]
+    u1, u2, u3 = books.moments.T
+    panel.plot(t, u1 / final[0], label="⟨x²⟩")
+    if anatomy.inertial:
+        panel.plot(t, u2 / np.sqrt(final[0]), linestyle="--", label="⟨xv⟩")
+        panel.plot(t, u3, linestyle="-.", label="⟨v²⟩")
+    for axis, colour in zip(range(1, len(final)), (style.ORANGE, style.PURPLE), strict=False):
+        variance = books.axes[:, axis, 0] / final[axis]
+        panel.plot(t, variance, color=colour, linewidth=1, label=f"⟨{'xyz'[axis]}²⟩")
+    if problem.u1_max is not None:
+        panel.axhline(problem.u1_max / final[0], color=style.GREY, linewidth=1, label="cap on ⟨x²⟩")
+    both = "moments (x and v over\ntheir final spreads)"
+    panel.set_ylabel(both if anatomy.inertial else "variance\n(over its final value)")
+
+
+def _times(problem: Transition, protocol: Protocol) -> Float[Array, " times"]:
     """Enough points for the oscillations, with one on each side of every edge."""
     edges = protocol.edges
-    radians = 2 * protocol.duration * np.sqrt(1 + np.abs(protocol.values).max())
+    radians = 2 * protocol.duration / problem.system.time_scale(np.abs(protocol.values).max())
     even = np.linspace(edges[0], edges[-1], int(np.clip(_POINTS_PER_RADIAN * radians, *_POINTS)))
     return np.unique(np.concatenate([even, edges, np.nextafter(protocol.jumps, -np.inf)]))
 

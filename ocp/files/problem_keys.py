@@ -1,26 +1,27 @@
-"""Problem files in TOML, in laboratory units or in the model's own."""
+"""What the keys of a problem file mean."""
 
-import difflib
 import math
-import tomllib
-from collections.abc import Iterable
-from pathlib import Path
+import re
 from typing import Any
 
 from ocp.physics import units
-from ocp.physics.si_scales import Laboratory, gas_damping
-from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.transition import Transition, minimal_time, minimal_work
+from ocp.physics.anatomy import model_named
+from ocp.physics.options import transition
+from ocp.physics.si_scales import Laboratory, Massless, gas_damping, stokes_friction
+from ocp.physics.transition import Transition
 from ocp.runtime.errors import InputError
-from ocp.runtime.text import read_text
+from ocp.runtime.text import readings, tidy
 
-_MAX_BYTES = 2**20
-_KEYS = {
-    "particle": ("mass", "radius", "density"),
-    "bath": ("temperature", "damping", "pressure"),
-    "trap": ("initial", "final", "min", "max", "response_time"),
+KEYS = {
+    "particle": ("mass", "radius", "diameter", "density"),
+    "bath": ("temperature", "damping", "pressure", "viscosity"),
+    "trap": (
+        *("initial", "final", "min", "max"),
+        *("model", "response_time", "max_spread", "waist", "other_axes"),
+    ),
     "protocol": ("duration",),
-    "scaled": ("k_i", "k_f", "k_min", "k_max", "duration", "response_time"),
+    "tolerance": ("frequency", "damping", "miss"),
+    "scaled": ("k_i", "k_f", "k_min", "k_max", "duration", "model", "response_time", "u1_max"),
 }
 # One value written in two units differs by the rounding of the conversion, and by that of the
 # digits typed. A bound moves out by up to the second to admit an end that is meant to lie on it.
@@ -30,60 +31,24 @@ _TYPED = 1e-6
 Fields = dict[str, Any]  # by dotted name, such as "trap.initial"
 
 
-def read_problem(path: str | Path) -> tuple[Transition, Laboratory | None]:
-    """The problem in a TOML file, and its laboratory unless the file has none."""
-    text = read_text(path, _MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
-    try:
-        tables = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. A value with a unit stands in straight quotes, "
-            'as in duration = "12.6 us".'
-        ) from error
-    try:
-        fields = _fields(tables)
-        if "scaled" not in tables:
-            laboratory = _laboratory(fields)
-            return transition(**_scaled(fields, laboratory)), laboratory
-        if len(tables) > 1:
-            raise InputError("[scaled] states the whole problem, so it takes no other table.")
-        return transition(**_plain_numbers(fields)), None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-
-
-def transition(
-    duration: float | None = None, response_time: float | None = None, **numbers: float
-) -> Transition:
-    """Minimal work if there is a duration, and else minimal time."""
-    system = None if response_time is None else LaggedTrap(response_time)
-    if duration is None:
-        return minimal_time(**numbers, system=system)
-    return minimal_work(**numbers, duration=duration, system=system)
-
-
-def _fields(tables: dict[str, Any]) -> Fields:
-    fields = {}
-    for table, entries in tables.items():
-        if not isinstance(entries, dict):
-            raise InputError(f"{table} must be a [table], or stand in one.{_hint(table, _KEYS)}")
-        if table not in _KEYS:
-            raise InputError(f"[{table}] is not a known table.{_hint(table, _KEYS)}")
-        for key, value in entries.items():
-            if key not in _KEYS[table]:
-                raise InputError(f"{table}.{key} is not a known key.{_hint(key, _KEYS[table])}")
-            fields[f"{table}.{key}"] = value
-    return fields
-
-
-def _hint(word: str, choices: Iterable[str]) -> str:
-    if word not in choices:
-        for close in difflib.get_close_matches(word.lower(), list(choices), n=1):
-            return f" Did you mean {close}?"
-    for table, keys in _KEYS.items():
-        if word in keys:
-            return f" It belongs under [{table}]."
-    return f" The choices are {', '.join(choices)}."
+def problem_of(fields: Fields) -> tuple[Transition, Laboratory | None]:
+    tables = {name.split(".")[0] for name in fields}
+    tolerance = _tolerance(fields) if "tolerance" in tables else None
+    if "scaled" in tables:
+        if tables - {"scaled", "tolerance"}:
+            raise InputError(
+                "[scaled] states the whole problem, so it takes no other table but [tolerance]."
+            )
+        return transition(**_plain_numbers(fields), tolerance=tolerance), None
+    model, laboratory = _laboratory(fields)
+    options = _stiffnesses(fields, laboratory)
+    options |= _options(fields, laboratory, options["k_i"])
+    cap = options.pop("u1_max", None)
+    problem = transition(**options, model=model, tolerance=tolerance)
+    if cap is not None:
+        _check_spread(problem, cap, laboratory)
+        problem = transition(**options, model=model, tolerance=tolerance, u1_max=cap)
+    return problem, laboratory
 
 
 def _needed(fields: Fields, name: str) -> Any:
@@ -96,61 +61,91 @@ def _positive(fields: Fields, name: str, unit: str) -> float:
     return units.positive(units.quantity(_needed(fields, name), unit, name), name)
 
 
-def _plain_numbers(fields: Fields) -> dict[str, float]:
-    for key in _KEYS["scaled"][:4]:
+def _plain_numbers(fields: Fields) -> dict[str, Any]:
+    for key in KEYS["scaled"][:4]:
         _needed(fields, f"scaled.{key}")
-    for name, value in fields.items():
-        if type(value) not in (int, float) or (type(value) is int and abs(value) >= 2**63):
-            raise InputError(f"{name} must be a number with no quotes or unit, got {value!r}.")
-    return {name.removeprefix("scaled."): value for name, value in fields.items()}
+    given = {key: fields[name] for key in KEYS["scaled"] if (name := f"scaled.{key}") in fields}
+    for key, value in given.items():
+        is_number = type(value) is float or (type(value) is int and abs(value) < 2**63)
+        if key != "model" and not is_number:
+            raise InputError(
+                f"scaled.{key} must be a number with no quotes or unit, got {value!r}."
+            )
+    return given
 
 
-def _particle(fields: Fields) -> tuple[float, float | None]:
-    """The mass, and the radius if it is known."""
-    mass, radius, density = (
-        _positive(fields, name, unit) if name in fields else None
-        for name, unit in (
-            ("particle.mass", "kg"),
-            ("particle.radius", "m"),
-            ("particle.density", "kg/m**3"),
-        )
+def _particle(fields: Fields) -> tuple[float | None, float | None]:
+    """The mass and the radius, as far as they are known."""
+    mass, radius, diameter, density = (
+        _positive(fields, f"particle.{key}", unit) if f"particle.{key}" in fields else None
+        for key, unit in zip(KEYS["particle"], ("kg", "m", "m", "kg/m**3"), strict=True)
     )
+    if radius and diameter:
+        raise InputError("Give particle.radius or particle.diameter, not both.")
+    radius = diameter / 2 if diameter else radius
     if mass and radius and density:
         raise InputError(
             "Give two of particle.mass, radius and density at most: they fix the third."
         )
-    if mass:
-        return mass, math.cbrt(3 * mass / (4 * math.pi * density)) if density else radius
-    if not (radius and density):
-        raise InputError("particle.mass is missing. Give it, or both radius and density.")
-    return units.positive(4 / 3 * math.pi * radius * radius * radius * density, "mass"), radius
+    if mass and density:
+        radius = math.cbrt(3 * mass / (4 * math.pi * density))
+    elif radius and density:
+        mass = units.positive(4 / 3 * math.pi * radius * radius * radius * density, "mass")
+    return mass, radius
 
 
-def _laboratory(fields: Fields) -> Laboratory:
+def _drag(
+    fields: Fields, mass: float | None, radius: float | None, temperature: float
+) -> tuple[float | None, float | None]:
+    """γ/m and the friction γ. Without a mass, one or both are unknown."""
+    given = [name for key in KEYS["bath"][1:] if (name := f"bath.{key}") in fields]
+    if not given:
+        raise InputError(
+            "bath.damping is missing. Give it, or a gas's pressure or a liquid's viscosity."
+        )
+    if len(given) > 1:
+        raise InputError(f"Give {given[0]} or {given[1]}, not both. A measured damping is best.")
+    (name,) = given
+    if name == "bath.damping":
+        value, unit = units.one_of(fields[name], ("Hz", "1/s", "kg/s"), name)
+        value = units.positive(value * (2 * math.pi if unit == "Hz" else 1.0), name)
+    elif radius is None:
+        raise InputError(f"{name} needs particle.radius or diameter, or the mass and density.")
+    elif name == "bath.viscosity":
+        value, unit = stokes_friction(radius, _positive(fields, name, "Pa*s")), "kg/s"
+    elif mass is None:
+        return None, None
+    else:
+        value, unit = gas_damping(radius, mass, _positive(fields, name, "Pa"), temperature), "1/s"
+    if unit == "kg/s":
+        return mass and value / mass, value
+    return value, mass and value * mass
+
+
+def _laboratory(fields: Fields) -> tuple[str, Laboratory]:
+    """The model, and the scales."""
     mass, radius = _particle(fields)
     temperature = _positive(fields, "bath.temperature", "K")
-    if "bath.pressure" not in fields:
-        if "bath.damping" not in fields:
-            raise InputError("bath.damping is missing. Give it, or the pressure for an estimate.")
-        damping = units.rate(fields["bath.damping"], "bath.damping")
-        return Laboratory(mass, temperature, units.positive(damping, "bath.damping"))
-    if "bath.damping" in fields:
-        raise InputError(
-            "Give bath.damping or bath.pressure, not both. A measured damping is best."
-        )
-    if radius is None:
-        raise InputError("bath.pressure needs particle.radius or particle.density.")
-    damping = gas_damping(radius, mass, _positive(fields, "bath.pressure", "Pa"), temperature)
-    return Laboratory(mass, temperature, damping, damping_estimated=True)
+    damping, friction = _drag(fields, mass, radius, temperature)
+    massless = friction is not None and (mass is None or "bath.viscosity" in fields)
+    model = model_named(fields.get("trap.model", "overdamped" if massless else "underdamped"))
+    if friction is not None and massless and model == "overdamped":
+        any_unit = Massless.made(friction, temperature, 1.0)
+        rate = any_unit.k(_needed(fields, "trap.initial"), "trap.initial")
+        return model, Massless.made(friction, temperature, units.positive(rate, "trap.initial"))
+    if mass is None or damping is None:
+        raise InputError("particle.mass is missing. Give it, or both radius and density.")
+    return model, Laboratory(mass, temperature, damping, "bath.pressure" in fields)
 
 
-def _scaled(fields: Fields, laboratory: Laboratory) -> dict[str, float]:
+def _stiffnesses(fields: Fields, laboratory: Laboratory) -> dict[str, Any]:
     names = ("trap.initial", "trap.final", "trap.min", "trap.max")
     k = {name: laboratory.k(_needed(fields, name), name) for name in names}
 
     def shown(name: str) -> str:
-        hertz, stiffness = (float(laboratory.to(k[name], unit)) for unit in ("Hz", "N/m"))
-        return f"{name} ({units.readable(hertz, 'Hz', 7)}, {units.readable(stiffness, 'N/m', 7)})"
+        kinds = ("Hz", "N/m") if laboratory.inertial else ("N/m",)
+        values = (units.readable(float(laboratory.to(k[name], unit)), unit, 7) for unit in kinds)
+        return f"{name} ({', '.join(values)})"
 
     initial, final, lower, upper = names
     if math.isclose(k[initial], k[final], rel_tol=_ROUNDING):
@@ -166,8 +161,55 @@ def _scaled(fields: Fields, laboratory: Laboratory) -> dict[str, float]:
                 raise InputError(f"{shown(end)} lies {side} {shown(bound)}.")
             if beyond > -_ROUNDING:
                 k[bound] = k[end]
-    numbers = dict(zip(("k_i", "k_f", "k_min", "k_max"), k.values(), strict=True))
-    for name in ("protocol.duration", "trap.response_time"):
+    return dict(zip(KEYS["scaled"], k.values(), strict=False))
+
+
+def _options(fields: Fields, laboratory: Laboratory, k_i: float) -> dict[str, Any]:
+    """The optional keys, in the model's units."""
+    metre = float(laboratory.to(1.0, "m**2")) ** -0.5
+    options: dict[str, Any] = {}
+    for name, option, unit, scale in (
+        ("protocol.duration", "duration", "s", laboratory.damping),
+        ("trap.response_time", "response_time", "s", laboratory.damping),
+        ("trap.waist", "waist", "m", metre),
+        ("trap.max_spread", "u1_max", "m", metre),
+    ):
         if name in fields:
-            numbers[name.split(".")[1]] = _positive(fields, name, "s") * laboratory.damping
-    return numbers
+            value = _positive(fields, name, unit) * scale
+            options[option] = value * value if option == "u1_max" else value
+    name = "trap.other_axes"
+    axes = fields.get(name, [])
+    axes = axes if isinstance(axes, list) else [axes]
+    if len(axes) > 2:
+        raise InputError(f'{name} lists the one or two other axes, as in ["150 kHz", "62 kHz"].')
+    ks = (units.positive(laboratory.k(axis, name), name) for axis in axes)
+    return options | {"other_axes": tuple(math.sqrt(k / k_i) for k in ks)}
+
+
+def _check_spread(problem: Transition, cap: float, laboratory: Laboratory) -> None:
+    for end, state in (("trap.initial", problem.initial), ("trap.final", problem.target)):
+        if not cap > state[0]:
+            asked, rest = (math.sqrt(laboratory.to(u1, "m**2")) for u1 in (cap, state[0]))
+            raise InputError(
+                f"trap.max_spread ({units.readable(asked, 'm')}) must be above the rms position at "
+                f"rest in {end}, {units.readable(rest, 'm')}."
+            )
+
+
+def _tolerance(fields: Fields) -> dict[str, float]:
+    if "tolerance.miss" not in fields:
+        raise InputError("tolerance.miss is missing. Give the miss to allow, such as 0.005.")
+    names = (name for name in fields if name.startswith("tolerance."))
+    return {name.removeprefix("tolerance."): _share(fields[name], name) for name in names}
+
+
+def _share(value: object, name: str) -> float:
+    """From 0.02, "2 %" or "±2%"."""
+    text = re.sub(r"^(±|\+/?-)", "", tidy(str(value)))
+    number, percent = re.subn(r"\s*(%|percent)$", "", text, flags=re.I)
+    found = readings(number)
+    # Only one of the readings of 0,005 is under 1, as a share must be.
+    shares = {x / 100**percent for x in found.values() if 0 <= x < 100**percent}
+    if len(shares) != 1:
+        raise InputError(f'{name} is {text[:40]!r}. Give a share under 1, such as "2 %" or 0.02.')
+    return shares.pop()

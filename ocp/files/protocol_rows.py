@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from ocp.core.integration import integrate
 from ocp.core.protocol import Protocol
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.systems.trap import Trap
 from ocp.physics.thermodynamics import Thermodynamics, thermodynamics
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
@@ -44,12 +44,13 @@ class Rows(NamedTuple):
     moments: Float[Array, "rows 3"]
     command: Float[Array, " rows"] | None
     miss: float
+    other_axes: Float[Array, "rows others 3"]
 
 
 def sample(problem: Transition, protocol: Protocol) -> Rows:
     """Rows within the bounds, from k_i to k_f, refined until their replay ends where the
     protocol does."""
-    protocol = protocol.trimmed()
+    problem, protocol = problem.nominal, protocol.trimmed()
     own = thermodynamics(problem, protocol)
     lands = own.miss[-1] <= FILE_MISS
     curves, (s, pieces) = _curves(problem, protocol), _first_rows(protocol)
@@ -77,7 +78,7 @@ def _curves(problem: Transition, protocol: Protocol) -> Curves:
     def curves(pieces: Array, times: Array) -> Array:
         columns = [protocol.on_piece(pieces, times)]
         if isinstance(problem.system, LaggedTrap):
-            k = integrate(problem, protocol, times.ravel()).states[:, 3]
+            k = integrate(problem, protocol, times.ravel()).states[:, -1]
             columns.append(k.reshape(times.shape))
         return np.stack(columns, axis=-1)
 
@@ -168,18 +169,23 @@ def _replayed(
         s, values = np.append(s[0], s), np.vstack([first, values])
     if last[0] != values[-1, 0] or len(s) == 1:
         s, values = np.append(s, s[-1]), np.vstack([values, last])
-    problems = (problem, replace(problem, system=Trap()))
+    problems = [problem]
+    if isinstance(problem.system, LaggedTrap):
+        problems.append(replace(problem, system=problem.system.trap))
     replays = [
         thermodynamics(each, Protocol.linear(s, column))
-        for each, column in zip(problems, values.T, strict=False)
+        for each, column in zip(problems, values.T, strict=True)
     ]
     miss = float(np.max([replay.miss[-1] for replay in replays]))
     command = values[:, 0] if values.shape[1] > 1 else None
-    return Rows(s, values[:, -1], replays[0].moments, command, miss), replays
+    return Rows(
+        s, values[:, -1], replays[0].moments, command, miss, replays[0].axes[:, 1:]
+    ), replays
 
 
 def _distance(problem: Transition, one: Thermodynamics, other: Thermodynamics) -> float:
     """Between two endings, in the moments and in the heat."""
-    moments = (one.moments[-1] - other.moments[-1]) / Trap().equilibrium_scale(problem.k_f)
+    u1 = Anatomy.of(problem.system).moments(problem.target[None])[0, :, :1]
+    moments = (one.axes[-1] - other.axes[-1]) / u1 ** np.array([[1, 0.5, 0]])
     heat = (one.heat[-1] - other.heat[-1]) / max(1.0, abs(other.heat[-1]))
     return float(np.abs(np.append(moments, heat)).max())

@@ -1,6 +1,5 @@
 """A result folder: summary.json, protocol.csv, protocol.png and solution.json."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,15 +14,21 @@ from ocp.files.general_plot import sampled
 from ocp.files.plot import plot
 from ocp.files.protocol_rows import Rows, sample
 from ocp.files.solution_file import (
-    FORMAT_VERSION,
     SOLUTION_FILE,
     SavedSolution,
     describe,
     solution_text,
+    version_for,
 )
 from ocp.physics.baselines import CURVES, assess, comparison_protocol
+from ocp.physics.fragility import fragility
 from ocp.physics.si_scales import Laboratory
-from ocp.physics.thermodynamics import is_trap_problem, thermodynamics, trap_problem
+from ocp.physics.thermodynamics import (
+    free_energy_change,
+    is_trap_problem,
+    thermodynamics,
+    trap_problem,
+)
 from ocp.physics.transition import Transition
 from ocp.runtime import atomic
 from ocp.runtime.arrays import Array
@@ -42,17 +47,22 @@ class Saved(NamedTuple):
 
 
 def save(
-    result: Report | Solution, folder: str | Path, laboratory: Laboratory | None = None
+    result: Report | Solution,
+    folder: str | Path,
+    laboratory: Laboratory | None = None,
+    *,
+    extra: dict[str, Any] | None = None,
 ) -> Saved:
     """Write a result, for `load` to read back.
 
     A result that is not solved never replaces an earlier protocol. If it has a protocol of its
-    own, that goes to the subfolder `unsolved`.
+    own, that goes to the subfolder `unsolved`. `extra` adds entries to summary.json, and any
+    `warnings` among them join its own.
     """
     folder = atomic.writable_folder(folder)
     if laboratory is None and isinstance(result, SavedSolution):
         laboratory = result.laboratory
-    summary, files = result_files(result, laboratory)
+    summary, files = result_files(result, laboratory, extra=extra)
     if summary["status"] != "solved" and (folder / PROTOCOL_FILE).exists():
         if files[PROTOCOL_FILE] is None:
             return Saved(summary, None)
@@ -74,6 +84,7 @@ def result_files(
     *,
     figure: bool = True,
     compare: bool = True,
+    extra: dict[str, Any] | None = None,
 ) -> tuple[dict[str, Any], dict[str, str | bytes | None]]:
     """The summary, and each file's content or None."""
     report = result if isinstance(result, Report) else None
@@ -84,7 +95,7 @@ def result_files(
     if solution.kinds.ndim != 1:
         raise InputError("Saving takes one solution, not a batch.")
     summary: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version_for(describe(problem), laboratory),
         "problem": describe(problem),
         "status": solution.status.name,
         "message": solution.status.message if report is None else report.message,
@@ -93,10 +104,13 @@ def result_files(
         **dict.fromkeys(("work", "irreversible_work") if in_trap else ()),
         "arcs": "",
         "switching_times": [],
-        **dict.fromkeys(("miss",) if in_trap else ()),
+        **dict.fromkeys(("miss", "peak_spread", "sensitivity") if in_trap else ()),
+        **({"warnings": []} if in_trap else {}),
         "minimal_time": None if report is None else report.minimal_time,
         "cross_check": None if report is None else report.as_dict(),
     }
+    if "least_miss" in solution.evidence:
+        summary["least_miss"] = float(solution.evidence["least_miss"])
     files: dict[str, str | bytes | None] = dict.fromkeys((PROTOCOL_FILE, PLOT_FILE, SOLUTION_FILE))
     if has_protocol(solution):
         summary |= {
@@ -114,6 +128,8 @@ def result_files(
             files[PLOT_FILE] = style.png(plot(solution, laboratory))
     if laboratory is not None:
         summary |= _in_units(summary, laboratory)
+    for name, value in (extra or {}).items():
+        summary[name] = [*summary.get(name, []), *value] if name == "warnings" else value
     files[SUMMARY_FILE] = atomic.json_text(summary)
     return summary, files
 
@@ -132,8 +148,19 @@ def _trap_parts(
     """Add the thermodynamics to `summary`, and return the columns of protocol.csv."""
     problem = trap_problem(solution.problem, "Saving")
     rows, work = sample(problem, solution.protocol), work_of(solution)
-    free_energy = float(np.log(problem.k_f / problem.k_i)) / 2
-    summary |= {"work": work, "irreversible_work": work - free_energy, "miss": rows.miss}
+    frailty = fragility(problem, solution.protocol)
+    summary |= {
+        "work": work,
+        "irreversible_work": work - free_energy_change(problem),
+        "miss": rows.miss,
+        "peak_spread": frailty.peak_spread,
+        "sensitivity": frailty.sensitivity,
+        "warnings": frailty.warnings,
+    }
+    if problem.tolerance is not None:
+        summary["worst_case"] = problem.peak_misses(solution.protocol)[0]._asdict()
+    if laboratory is not None:
+        summary["peak_spread_m"] = float(np.sqrt(laboratory.to(frailty.peak_variance, "m**2")))
     if compare:
         summary["comparison_protocols"] = _comparisons(problem, summary["duration"])
     return _trap_columns(rows, laboratory)
@@ -164,7 +191,8 @@ def _in_units(summary: dict[str, Any], laboratory: Laboratory) -> dict[str, Any]
         return None if summary[name] is None else laboratory.to(summary[name], unit).tolist()
 
     return {
-        "laboratory": asdict(laboratory),
+        "laboratory": laboratory.as_dict(),
+        "peak_spread_m": summary.get("peak_spread_m"),
         "duration_seconds": converted("duration", "s"),
         "switching_times_seconds": converted("switching_times", "s"),
         "minimal_time_seconds": converted("minimal_time", "s"),
@@ -184,6 +212,8 @@ def _trap_columns(rows: Rows, laboratory: Laboratory | None) -> dict[str, Array]
         columns["time_s"] = laboratory.to(rows.s, "s")
         columns["stiffness_n_per_m"] = laboratory.to(rows.k, "N/m")
         columns["frequency_hz"] = laboratory.to(rows.k, "Hz")
+    for axis, moments in enumerate(rows.other_axes.swapaxes(0, 1), 2):
+        columns |= {f"u{n}_axis{axis}": moment for n, moment in enumerate(moments.T, 1)}
     return columns
 
 

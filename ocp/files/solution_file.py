@@ -1,7 +1,7 @@
 """solution.json, which holds a whole solution as plain numbers."""
 
 import json
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +15,22 @@ from ocp.core.protocol import Protocol
 from ocp.core.snapshot import entered
 from ocp.core.solution import ARC_SYMBOLS, Solution
 from ocp.core.status import Reason, Status
+from ocp.physics.options import options_of, transition
 from ocp.physics.si_scales import Laboratory
-from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.systems.overdamped import OverdampedTrap
-from ocp.physics.systems.trap import Trap
+from ocp.physics.systems.copies import Copies
 from ocp.physics.thermodynamics import is_trap_problem
-from ocp.physics.transition import Transition, minimal_time, minimal_work
+from ocp.physics.transition import Transition
 from ocp.runtime import atomic
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that can be read
 SOLUTION_FILE = "solution.json"
 _MAX_BYTES = 256 * 2**20
-_SYSTEMS: dict[str, Any] = {"trap": Trap, "lagged": LaggedTrap, "overdamped": OverdampedTrap}
-_NUMBERS = ("k_i", "k_f", "k_min", "k_max")
+_MODELS = {"trap": "underdamped", "lagged": "underdamped", "overdamped": "overdamped"}
+_NEW_IN_VERSION_2 = {"u1_max", "waist", "other_axes", "tolerance"}
 _OWN = "own"  # the name of any system of a user's
 _PROBES = 5
 # A probe is the same within this share of its column's size, or of the rounding in the largest.
@@ -52,16 +51,29 @@ def describe(problem: Problem) -> dict[str, Any]:
     """The problem as the files state it."""
     if not (isinstance(problem, Transition) and is_trap_problem(problem)):
         return _outline(problem)
-    system = problem.system
-    described = {
+    options = options_of(problem)
+    plain = "lagged" if "response_time" in options else "trap"
+    return {
         "objective": "time" if problem.duration is None else "work",
-        "system": next(name for name, kind in _SYSTEMS.items() if type(system) is kind),
-        **{name: float(getattr(problem, name)) for name in _NUMBERS},
-        "duration": None if problem.duration is None else float(problem.duration),
+        "system": "overdamped" if options.pop("model") == "overdamped" else plain,
+        **options,
+        "duration": options.get("duration"),
     }
-    if isinstance(system, LaggedTrap):
-        described["response_time"] = float(system.response_time)
-    return described
+
+
+def described_problem(described: dict[str, Any]) -> Transition:
+    """The inverse of `describe`, for a built-in trap."""
+    options = {name: x for name, x in described.items() if name not in ("objective", "system")}
+    if described["system"] == "lagged":
+        options["response_time"] = described["response_time"]
+    return transition(**options, model=_MODELS[described["system"]])
+
+
+def version_for(described: dict[str, Any], laboratory: Laboratory | None) -> int:
+    """The oldest format that holds a result, so that older releases read all that they can."""
+    lagged_liquid = described["system"] == "overdamped" and "response_time" in described
+    massless = laboratory is not None and not laboratory.inertial
+    return 2 if lagged_liquid or massless or _NEW_IN_VERSION_2 & set(described) else 1
 
 
 def _outline(problem: Problem) -> dict[str, Any]:
@@ -100,9 +112,9 @@ def _functions(problem: Problem, states: Array, controls: Array) -> Array:
 
 def solution_text(solution: Solution, laboratory: Laboratory | None) -> str:
     stored: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version_for(describe(solution.problem), laboratory),
         "problem": describe(solution.problem),
-        "laboratory": laboratory and asdict(laboratory),
+        "laboratory": laboratory and laboratory.as_dict(),
         "reason": solution.status.reason.name,
         "cost": solution.cost,
         "hamiltonian": solution.hamiltonian,
@@ -116,6 +128,12 @@ def solution_text(solution: Solution, laboratory: Laboratory | None) -> str:
     }
     if stored["problem"]["system"] == _OWN:
         stored |= {"multipliers": solution.multipliers, "probes": _probes(solution)}
+    elif solution.multipliers:
+        stored["multipliers"] = solution.multipliers
+    if isinstance(copies := solution.problem.system, Copies):
+        stored["copies"] = {
+            name: getattr(copies, name) for name in ("frequency", "damping", "added")
+        }
     return atomic.json_text(stored, indent=None)
 
 
@@ -151,26 +169,26 @@ def load(folder: str | Path, problem: Problem | None = None) -> SavedSolution:
 def _problem_of(described: dict[str, Any], given: Problem | None) -> Problem:
     if given is not None:
         theirs = describe(given)
-        if other := [name for name in described if described[name] != theirs.get(name)]:
-            name = other[0]
-            raise _OtherProblem(
-                f"is for another problem: its {name} is {described[name]}, not {theirs.get(name)}."
-            )
+        for name in (*described, *_NEW_IN_VERSION_2):
+            if (ours := described.get(name)) != theirs.get(name):
+                raise _OtherProblem(
+                    f"is for another problem: its {name} is {ours}, not {theirs.get(name)}."
+                )
         return given
     if described["system"] == _OWN:
         raise _OtherProblem(
             "is for a system of your own. Give it again: ocp.load(folder, problem)."
         )
-    kind = _SYSTEMS[described["system"]]
-    system = kind(described["response_time"]) if kind is LaggedTrap else kind()
-    numbers = {name: described[name] for name in _NUMBERS}
-    if described["duration"] is None:
-        return minimal_time(**numbers, system=system)
-    return minimal_work(**numbers, duration=described["duration"], system=system)
+    return described_problem(described)
 
 
 def _restored(stored: dict[str, Any], given: Problem | None) -> SavedSolution:
     problem = _problem_of(stored["problem"], given)
+    if isinstance(problem.system, Copies) and "copies" in stored:
+        copies = stored["copies"]
+        factors = np.array([copies["frequency"], copies["damping"]], float)
+        system = Copies(problem.system.trap, factors[0], factors[1], int(copies["added"]))
+        problem = replace(problem, system=system)  # type: ignore[call-arg]
 
     def array(name: str, *shape: int) -> Any:
         found = np.array(stored[name], float)  # null stands for NaN
@@ -199,7 +217,7 @@ def _restored(stored: dict[str, Any], given: Problem | None) -> SavedSolution:
         junctions=array("junctions", pieces - 1),
         hamiltonian=array("hamiltonian"),
         evidence={name: np.array(value, float) for name, value in stored["evidence"].items()},
-        laboratory=Laboratory(**stored["laboratory"]) if stored["laboratory"] else None,
+        laboratory=Laboratory.from_dict(stored["laboratory"]) if stored["laboratory"] else None,
         multipliers={k: np.array(v, float) for k, v in stored.get("multipliers", {}).items()},
     )
     if "probes" in stored:

@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial
 
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
-from ocp.physics.systems.overdamped import OverdampedTrap
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.thermodynamics import thermodynamics, trap_problem
 from ocp.physics.transition import Transition
 from ocp.physics.units import positive
@@ -61,7 +61,8 @@ def assess(problem: Problem, protocol: Protocol) -> Assessment:
 
 
 def comparison_protocol(problem: Problem, name: str, duration: float | None = None) -> Protocol:
-    """A protocol between the problem's equilibria that pays no heed to its bounds, or to a lag.
+    """A protocol between the problem's equilibria that pays no heed to its bounds, or to
+    anything but one harmonic axis without a lag.
 
     Args:
         name: `step` jumps to k_f and waits. `long_time` moves 1/√k at a steady rate.
@@ -120,7 +121,7 @@ def _polynomial(problem: Transition, duration: float, power: int) -> Curve:
             )
         return ((d + u2 * u2) / u1 - u2 - u2_rate) / u1
 
-    return overdamped if isinstance(problem.system, OverdampedTrap) else underdamped
+    return underdamped if Anatomy.of(problem.system).inertial else overdamped
 
 
 CURVES: dict[str, Callable[[Transition, float], Curve]] = {

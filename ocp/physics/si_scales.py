@@ -1,7 +1,8 @@
 """The scales that turn the model's numbers into a laboratory's, and back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +31,7 @@ class Laboratory:
     temperature: float
     damping: float
     damping_estimated: bool = False
+    inertial: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("mass", "temperature", "damping"):
@@ -44,10 +46,39 @@ class Laboratory:
             units.rate(damping, "damping"),
         )
 
+    @classmethod
+    def overdamped(
+        cls, *, friction: Quantity, temperature: Quantity, stiffness: Quantity
+    ) -> "Laboratory":
+        """For the overdamped model, with no mass. `stiffness` becomes k = 1, so time is counted in
+        its relaxation time, friction / stiffness."""
+        gamma = units.positive(units.quantity(friction, "kg/s", "friction"), "friction")
+        rate = units.positive(units.quantity(stiffness, "N/m", "stiffness"), "stiffness") / gamma
+        kelvin = units.quantity(temperature, "K", "temperature")
+        return Massless.made(gamma, kelvin, rate)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Laboratory":
+        if "friction" not in stored:
+            return cls(**stored)
+        return Massless.made(**stored)
+
+    def as_dict(self) -> dict[str, Any]:
+        """As the files state it, in SI units."""
+        return asdict(self)
+
     def k(self, value: Quantity, field: str = "stiffness") -> float:
         """The scaled stiffness of a trap frequency or a stiffness. A negative frequency stands
         for an inverted trap."""
+        if units.is_plain_zero(value):
+            return 0.0
         number, unit = units.one_of(value, ("Hz", "1/s", "N/m"), field)
+        if number and unit != "N/m" and not self.inertial:
+            corner = self.mass * self.damping * number * (2 * math.pi if unit == "Hz" else 1.0)
+            raise InputError(
+                f"{field} is a frequency, and a particle without inertia has none. Give a "
+                f'stiffness. A corner frequency of {value} is "{corner * 1e6:.6g} pN/um".'
+            )
         if unit == "N/m":
             k = number / self.mass / self.damping / self.damping
         else:
@@ -67,11 +98,13 @@ class Laboratory:
         """Scaled numbers in a laboratory unit, whose kind says what they are.
 
         A time converts s. A stiffness or a frequency converts k. An energy converts a work, and a
-        power a work per unit of s. m², m²/s and m²/s² convert u1, u2 and u3.
+        power a work per unit of s. m², m²/s and m²/s² convert u1, u2 and u3. Without inertia
+        a frequency is the corner frequency, κ / γ.
         """
         value = np.asarray(value, float)
         energy = BOLTZMANN * self.temperature
-        frequency = np.sign(value) * np.sqrt(np.abs(value)) * self.damping
+        turning = np.sign(value) * np.sqrt(np.abs(value)) if self.inertial else value
+        frequency = turning * self.damping
         in_si = {
             "s": value / self.damping,
             "N/m": value * self.mass * self.damping**2,
@@ -87,6 +120,27 @@ class Laboratory:
             if (size := units.conversion(unit, si_unit)) is not None:
                 return converted / size
         raise InputError(f"Cannot convert to {unit!r}. Give a unit like one of {', '.join(in_si)}.")
+
+
+class Massless(Laboratory):
+    """For a particle whose mass plays no part. `mass` and `damping` are only scales: their product
+    is the friction, and 1 / `damping` is the unit of time."""
+
+    inertial = False
+
+    @classmethod
+    def made(cls, friction: float, temperature: float, relaxation_rate: float) -> "Massless":
+        rate = units.positive(relaxation_rate, "The relaxation rate")
+        return cls(friction / rate, temperature, rate)
+
+    def as_dict(self) -> dict[str, Any]:
+        friction, rate = self.mass * self.damping, self.damping
+        return {"friction": friction, "temperature": self.temperature, "relaxation_rate": rate}
+
+
+def stokes_friction(radius: float, viscosity: float) -> float:
+    """Of a sphere in a liquid, far from any wall, in SI units."""
+    return 6 * math.pi * viscosity * radius
 
 
 def gas_damping(radius: float, mass: float, pressure: float, temperature: float) -> float:

@@ -7,15 +7,11 @@ from jaxtyping import Float
 from ocp.core.integration import integrate
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol, piece_nodes
-from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.systems.overdamped import OverdampedTrap
-from ocp.physics.systems.trap import Trap
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.errors import InputError
 from ocp.runtime.settings import own_settings
-
-TRAPS = (Trap, LaggedTrap, OverdampedTrap)
 
 
 class Thermodynamics(eqx.Module):
@@ -24,9 +20,12 @@ class Thermodynamics(eqx.Module):
 
     work = energy + heat = free_energy + irreversible_work
 
+    With several axes these are sums over them. In a Gaussian beam, ⟨U⟩ stands for k u1 / 2.
+
     Attributes:
         k: the real stiffness, which behind a lag is not the command.
         moments: (u1, u2, u3). Without inertia the velocity is thermal, so u2 = 0 and u3 = 1.
+        axes: the same for every axis. `moments` is the first.
         work: done on the particle, ∫ u1 dk / 2.
         heat: given off to the bath, ∫ (u3 − 1) ds.
         energy: the change of (k u1 + u3) / 2.
@@ -47,6 +46,7 @@ class Thermodynamics(eqx.Module):
     power: Float[Array, " times"]
     irreversible_power: Float[Array, " times"]
     miss: Float[Array, " times"]
+    axes: Float[Array, "times axes 3"] = None
 
 
 @own_settings()
@@ -57,47 +57,53 @@ def thermodynamics(
 
     It works under `jit`, `vmap` and `grad`.
     """
-    problem = trap_problem(problem, "Thermodynamics")
-    path = integrate(problem, protocol, times)
-    xp, system = namespace(path, problem), problem.system
-    if isinstance(system, OverdampedTrap):
-        u1 = path.states[:, 0]
-        u2, u3 = xp.zeros_like(u1), xp.ones_like(u1)
+    problem = trap_problem(problem, "Thermodynamics").nominal
+    path, anatomy = integrate(problem, protocol, times), Anatomy.of(problem.system)
+    xp, system, beam = namespace(path, problem), problem.system, anatomy.beam
+    axes, start = anatomy.moments(path.states), anatomy.moments(problem.initial[None])
+    u1, u2, u3 = xp.moveaxis(axes, -1, 0)
+    if anatomy.response_time is not None:
+        k = held = path.states[:, -1]
+        slope = (path.controls - k) / xp.asarray(anatomy.response_time)
     else:
-        u1, u2, u3 = path.states.T[:3]
-    if isinstance(system, LaggedTrap):
-        k = path.states[:, 3]
-        slope = (path.controls - k) / xp.asarray(system.response_time)
-    else:
-        closed = path.times >= xp.asarray(protocol.edges)[-1]
-        k, slope = xp.where(closed, problem.k_f, path.controls), _slope(protocol)(path.times)
+        closed, held = path.times >= xp.asarray(protocol.edges)[-1], path.controls
+        k, slope = xp.where(closed, problem.k_f, held), _slope(protocol)(path.times)
     determinant = u1 * u3 - u2 * u2
-    if isinstance(system, OverdampedTrap):
-        dissipation = (1 - path.controls * u1) ** 2 / u1
-    else:
+    if anatomy.inertial:
         dissipation = ((u3 - 1) ** 2 + u2 * u2 / determinant) / u3
-    energy = (k * u1 + u3) / 2 - 1
-    entropy = xp.log(determinant * xp.asarray(problem.k_i)) / 2
+    else:
+        dissipation = (1 - held[:, None] * beam.stiffnesses(u1) * u1) ** 2 / u1
+    energy = anatomy.energy(path.states, k) - anatomy.energy(problem.initial[None], problem.k_i)
+    entropy = xp.log(determinant / start[..., 0]).sum(axis=1) / 2
     k_f = xp.asarray(problem.k_f)
     distance = path.states - system.equilibrium(k_f)[None]
     return Thermodynamics(
         times=path.times,
         k=k,
-        moments=xp.stack([u1, u2, u3], axis=1),
+        moments=axes[:, 0],
         work=energy + path.costs,
         heat=path.costs,
         energy=energy,
         free_energy=energy - entropy,
         irreversible_work=path.costs + entropy,
-        power=u1 * slope / 2,
-        irreversible_power=dissipation,
+        power=beam.potential(u1) * slope,
+        irreversible_power=dissipation.sum(axis=1),
         miss=xp.abs(distance / system.equilibrium_scale(k_f)[None]).max(axis=1),
+        axes=axes,
     )
+
+
+def free_energy_change(problem: Transition) -> float:
+    """Between the two equilibria, in kT: ½ ln(k_f / k_i) for each harmonic axis."""
+    anatomy, ks = Anatomy.of(problem.system), np.array([problem.k_i, problem.k_f])
+    states = anatomy.beam.equilibrium(ks)
+    entropies = np.log(anatomy.moments(states)[..., 0]).sum(axis=1) / 2
+    return float(np.diff(anatomy.energy(states, ks) - entropies)[0])
 
 
 def is_trap_problem(problem: Problem) -> bool:
     """Whether it is a transition in a built-in trap. A subclass may have other physics."""
-    return type(problem) is Transition and type(problem.system) in TRAPS
+    return type(problem) is Transition and Anatomy.of(problem.system).is_built_in
 
 
 def trap_problem(problem: Problem, purpose: str) -> Transition:

@@ -5,21 +5,38 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from ocp.core.integration import integrate
+from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem, Requirement, finite, number
+from ocp.core.protocol import Protocol
+from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Scalar, State
+from ocp.physics.anatomy import Anatomy
+from ocp.physics.systems.copies import Copies, stiffening
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.physics.systems.trap import Trap
-from ocp.runtime.arrays import namespace
+from ocp.physics.tolerance import Peak, Tolerance
+from ocp.runtime.arrays import Array, as_float, namespace
 from ocp.runtime.errors import InputError
+
+# A trap that is added between the corners of a tolerance is held to this share of the miss, since
+# the worst place moves a little each time.
+_BETWEEN = 0.99
+_MOST_COPIES = 17
+_FILE_SHARE = 0.3  # of `MAX_MISS`, which is kept in hand for the rows of protocol.csv
 
 
 class Transition(Problem):
     """From equilibrium at `k_i` to equilibrium at `k_f`, with the stiffness between the bounds.
 
-    The cost is the work in kT, or the duration where `duration` is None.
+    The cost is the work in kT, or the duration where `duration` is None. With a `tolerance`, the
+    system is made of copies of the trap, and `nominal` is the problem without them.
     """
 
     system: StiffnessSystem
@@ -28,6 +45,30 @@ class Transition(Problem):
     k_min: Scalar
     k_max: Scalar
     duration: Scalar | None
+    u1_max: Scalar | None = None
+    tolerance: Tolerance | None = None
+
+    @property
+    def nominal(self) -> "Transition":
+        if self.tolerance is None:
+            return self
+        return replace(self, system=self._copies.trap, tolerance=None)
+
+    @property
+    def factors(self) -> Float[Array, "2 traps"]:
+        """On the frequency and on the damping, of each trap that the solvers see."""
+        if self.tolerance is None:
+            return np.ones((2, 1))
+        return namespace(self).stack([self._copies.frequency, self._copies.damping])
+
+    @property
+    def _copies(self) -> Copies:
+        assert isinstance(self.system, Copies)
+        return self.system
+
+    @property
+    def _seeks_least_miss(self) -> bool:
+        return self.tolerance is not None and self._copies.priced
 
     @property
     def initial(self) -> State:
@@ -39,7 +80,29 @@ class Transition(Problem):
 
     @property
     def fixed(self) -> tuple[bool, ...]:
-        return (True,) * self.system.equilibrium(np.ones(())).shape[-1]
+        """Under a tolerance, only the stiffness behind a lag must end exactly."""
+        count = self.system.state_count
+        if self.tolerance is None:
+            return (True,) * count
+        moments = Anatomy.of(self.system).beam.state_count
+        return tuple(moments <= i < self._copies.trap.state_count for i in range(count))
+
+    @property
+    def side_conditions(self) -> SideConditions:
+        side, count = SideConditions(), self.system.state_count
+        if self.u1_max is not None:
+            none = np.full((*np.shape(self.u1_max), count), np.inf)
+            cap = namespace(self).concatenate([self.u1_max[..., None], none[..., 1:]], axis=-1)
+            side = replace(side, state_lower=-none, state_upper=cap, ceilings=(0,))
+        if self.tolerance is not None:
+            rows = 2 * self._copies.count * self._copies.trap.state_count
+            side = replace(
+                side,
+                boundary_inequality=partial(_overshoots, self),
+                counts=(0, 0, rows),
+                free_start=(count - 1,) * self._copies.priced,
+            )
+        return side
 
     @property
     def lower(self) -> Scalar:
@@ -68,6 +131,8 @@ class Transition(Problem):
             self.k_min < self.k_max,
             lambda: f"k_min ({self.k_min}) must be below k_max ({self.k_max}).",
         )
+        if self.tolerance is not None:
+            yield from self.tolerance.requirements()
         yield from self._confines("k_i", self.k_i)
         yield from self._confines("k_f", self.k_f)
         yield from super().requirements()
@@ -78,6 +143,26 @@ class Transition(Problem):
             (self.k_min <= k) & (k <= self.k_max),
             lambda: f"{name} ({k}) must lie between k_min ({self.k_min}) and k_max ({self.k_max}).",
         )
+        yield from self.system.holds(name, k)
+        if self.u1_max is not None:
+            with np.errstate(all="ignore"):  # The requirements above speak for a bad k.
+                rest = self.system.equilibrium(k)[..., 0]
+            yield (
+                (self.u1_max > rest) & (self.u1_max < np.inf),
+                lambda: (
+                    f"u1_max ({self.u1_max}) must be finite and above {rest:.6g}, the variance at "
+                    f"rest at {name}."
+                ),
+            )
+
+    def terminal_cost(self, state: State) -> Scalar:
+        """The change of energy, unless that is zero, as between harmonic equilibria."""
+        anatomy, own = Anatomy.of(self.system), super().terminal_cost(state)
+        changes = anatomy.beam.waist is not None or self.tolerance is not None
+        if self.least_time or not changes or self._seeks_least_miss:
+            return own
+        ends, ks = jnp.stack([self.initial, state]), jnp.stack([self.k_i, self.k_f])
+        return own + jnp.diff(anatomy.energy(ends, ks))[0]
 
     def obstacle(self) -> str | None:
         if self.k_i == self.k_f:
@@ -103,17 +188,89 @@ class Transition(Problem):
         )
 
     def quickest(self) -> "Transition | None":
-        return None if self.duration is None else replace(self, duration=None)
+        """A wait turns the small misses of a tolerance, and so may take one past it."""
+        timed = self.duration is not None and self.tolerance is None
+        return replace(self, duration=None) if timed else None
 
     def holding_control(self) -> Scalar:
         return self.k_f
 
     def miss(self, state: State, size: State | None = None) -> Scalar:
         distance = (state - self.target) / self.system.equilibrium_scale(self.k_f)
-        return namespace(distance).abs(distance).max()
+        xp = namespace(distance)
+        return xp.where(np.array(self.fixed), xp.abs(distance), 0.0).max()
+
+    def varied(self, frequency: Scalar, damping: Scalar) -> "Transition":
+        """The trap with its frequencies and damping off by these factors, in its own units."""
+        stiffer, nominal = stiffening(frequency, damping), self.nominal
+        names = ("k_i", "k_f", "k_min", "k_max")
+        return replace(
+            nominal,
+            system=nominal.system.with_damping(damping),
+            **{name: as_float(getattr(self, name) * stiffer) for name in names},
+            duration=None if self.duration is None else as_float(self.duration * damping),
+            u1_max=None,
+        )
+
+    @staticmethod
+    def seen_by(protocol: Protocol, frequency: float, damping: float) -> Protocol:
+        """The same protocol in that trap's units."""
+        return Protocol(protocol.edges * damping, protocol.values * stiffening(frequency, damping))
+
+    def miss_in(self, protocol: Protocol, frequency: float, damping: float) -> float:
+        """The miss of `protocol` in that trap, or infinity if the moments overflow."""
+        other, own = self.varied(frequency, damping), self.seen_by(protocol, frequency, damping)
+        return float(np.nan_to_num(other.miss(integrate(other, own).states[-1]), nan=np.inf))
+
+    def peak_misses(self, protocol: Protocol) -> list[Peak]:
+        """The local maxima of the miss over the whole tolerance, the largest first."""
+        assert self.tolerance is not None
+        protocol = protocol.trimmed()
+        slowest = self.system.time_scale(np.abs(protocol.values).max())
+        return self.tolerance.peaks(
+            partial(self.miss_in, protocol), float(2 * protocol.duration / slowest)
+        )
+
+    def stricter(self, protocol: Protocol) -> "Transition | None":
+        if self.tolerance is None or self._copies.priced:
+            return None
+        copies = self._copies
+        over = [peak for peak in self.peak_misses(protocol) if peak.miss > self.tolerance.miss]
+        if not over:
+            return None
+        if copies.count + len(over) > _MOST_COPIES:
+            raise InputError(
+                f"The miss varies too fast over this tolerance for {_MOST_COPIES} sample traps to "
+                "hold it. Narrow the range, allow a larger miss, or shorten the duration."
+            )
+        _, frequency, damping = np.transpose(over)
+        more = np.append(copies.frequency, frequency), np.append(copies.damping, damping)
+        return replace(self, system=Copies(copies.trap, *more, copies.added + len(over)))
+
+    def closest(self) -> "tuple[Transition, float] | None":
+        if self.tolerance is None or self.duration is None or self._copies.priced:
+            return None
+        return replace(self, system=replace(self._copies, priced=True)), float(self.tolerance.miss)
 
 
-def _transition(system: StiffnessSystem | None, **given: object) -> Transition:
+def _overshoots(problem: Transition, first: State, last: State) -> Float[Array, " rows"]:
+    """By how much each moment of each copy ends above its allowance, and then below it."""
+    copies, tolerance = problem._copies, problem.tolerance
+    assert tolerance is not None
+    each = copies.trap.state_count
+    gaps = (last - problem.target) / copies.equilibrium_scale(problem.k_f)
+    gaps = gaps[: copies.count * each]
+    margin = MAX_MISS * (_FILE_SHARE + (not copies.exact_step))
+    allowed = last[-1] if copies.priced else tolerance.miss - margin
+    added = np.arange(copies.count) >= copies.count - copies.added
+    allowed *= np.repeat(np.where(added, _BETWEEN, 1.0), each)
+    return jnp.concatenate([gaps - allowed, -gaps - allowed])
+
+
+def _transition(
+    system: StiffnessSystem | None, u1_max: object, tolerance: Tolerance | None, **given: object
+) -> Transition:
+    given |= {} if u1_max is None else {"u1_max": u1_max}
     numbers = {name: number(name, value) for name, value in given.items()}
     for name, value in numbers.items():
         if value.ndim:
@@ -121,7 +278,14 @@ def _transition(system: StiffnessSystem | None, **given: object) -> Transition:
                 f"{name} must be one number, got shape {value.shape}. "
                 "For many problems use jax.vmap or ocp.sweep."
             )
-    problem = Transition(system=system or Trap(), **{"duration": None, **numbers})
+    system = system or Trap()
+    if tolerance is not None:
+        if not isinstance(tolerance, Tolerance):
+            raise InputError(f"tolerance must be an ocp.Tolerance, got {tolerance!r}.")
+        if not Anatomy.of(system).is_built_in:
+            raise InputError("A tolerance needs a built-in trap, whose energy is known.")
+        system = Copies(system, *tolerance.corners())
+    problem = Transition(system=system, tolerance=tolerance, **{"duration": None, **numbers})
     problem.validate()
     return problem
 
@@ -134,9 +298,19 @@ def minimal_work(
     duration: float | Scalar,
     *,
     system: StiffnessSystem | None = None,
+    u1_max: float | Scalar | None = None,
+    tolerance: Tolerance | None = None,
 ) -> Transition:
-    """The least work, in kT, that reaches the target in `duration`. The default is `Trap()`."""
-    return _transition(system, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max, duration=duration)
+    """The least work, in kT, that reaches the target in `duration`.
+
+    Args:
+        system: the default is `Trap()`.
+        u1_max: a cap on the variance of the position at all times, on the first axis.
+        tolerance: a range of traps, in all of which the protocol must nearly land.
+    """
+    return _transition(
+        system, u1_max, tolerance, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max, duration=duration
+    )
 
 
 def minimal_time(
@@ -146,6 +320,8 @@ def minimal_time(
     k_max: float | Scalar,
     *,
     system: StiffnessSystem | None = None,
+    u1_max: float | Scalar | None = None,
+    tolerance: Tolerance | None = None,
 ) -> Transition:
-    """The least time in which the target can be reached. The default is `Trap()`."""
-    return _transition(system, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max)
+    """The least time in which the target can be reached, with the options of `minimal_work`."""
+    return _transition(system, u1_max, tolerance, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max)

@@ -1,32 +1,32 @@
 """The trap behind a real modulator."""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.core.problem import number
+from ocp.core.problem import Requirement, number
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess
 from ocp.physics.systems.overdamped import mean_decay
-from ocp.physics.systems.stiffness import StiffnessSystem
+from ocp.physics.systems.stiffness import Part, StiffnessSystem
 from ocp.physics.systems.trap import Trap
-from ocp.physics.systems.trap_guess import trap_guess
 from ocp.runtime.arrays import Array, is_traced, namespace
 from ocp.runtime.errors import InputError
-
-_TRAP = Trap()
 
 
 class LaggedTrap(StiffnessSystem):
     """A trap whose stiffness follows a bounded command c with a lag: k' = (c − k) / response_time.
 
-    The state is (u1, u2, u3, k) and the control is the command, so k itself ends at k_f.
+    The state is that of `trap` and then k. The control is the command, so k itself ends at k_f.
     `response_time` is in units of m/γ.
     """
 
     response_time: Scalar = eqx.field(converter=lambda value: number("response_time", value))
+    trap: StiffnessSystem = eqx.field(default_factory=Trap)
 
     singular_order = 2
 
@@ -35,18 +35,34 @@ class LaggedTrap(StiffnessSystem):
         if not is_traced(lag) and not np.all((lag > 0) & np.isfinite(lag)):
             raise InputError(f"response_time must be positive and finite, got {lag}.")
 
+    @property
+    def state_count(self) -> int:
+        return self.trap.state_count + 1
+
     def dynamics(self, state: State, control: Scalar) -> State:
-        moments, k = state[:3], state[3]
-        return jnp.append(_TRAP.dynamics(moments, k), (control - k) / self.response_time)
+        moments, k = state[:-1], state[-1]
+        return jnp.append(self.trap.dynamics(moments, k), (control - k) / self.response_time)
 
     def running_cost(self, state: State, control: Scalar) -> Scalar:
-        return _TRAP.running_cost(state[:3], state[3])
+        return self.trap.running_cost(state[:-1], state[-1])
 
     def equilibrium(self, k: Scalar) -> State:
-        return _beside(_TRAP.equilibrium(k), k)
+        return _beside(self.trap.equilibrium(k), k)
 
     def equilibrium_scale(self, k: Scalar) -> State:
-        return _beside(_TRAP.equilibrium_scale(k), k)
+        return _beside(self.trap.equilibrium_scale(k), k)
+
+    def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
+        return self.trap.holds(name, k)
+
+    def with_damping(self, factor: Scalar) -> "LaggedTrap":
+        return LaggedTrap(self.response_time * factor, self.trap.with_damping(factor))
+
+    def time_scale(self, k: Scalar) -> Scalar:
+        return self.trap.time_scale(k)
+
+    def oscillates(self, k: float) -> bool:
+        return self.trap.oscillates(k)
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         """Three substeps, the first the shortest, since k changes fastest after a new command."""
@@ -58,35 +74,34 @@ class LaggedTrap(StiffnessSystem):
         return end, costs.sum()
 
     def _substep(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
-        """k is exact. The moments take two exact half steps, whose stiffnesses match the mean
-        and the first moment of k: a fourth-order method that stays stable for any lag."""
-        decay, excess = length / self.response_time, state[3] - control
-        mean = mean_decay(decay)
-        tilt = 4 * ((mean - jnp.exp(-decay)) / jnp.where(decay > 0, decay, 1.0) - mean / 2)
+        """k is exact. The moments take two half steps, whose stiffnesses match the mean and the
+        first moment of k: a fourth-order method that stays stable for any lag."""
+        excess = state[-1] - control
+        left, mean, tilt = lag_profile(length / self.response_time)
 
         def half(moments: State, k: Scalar) -> tuple[State, Scalar]:
-            return _TRAP.step(moments, k, length / 2)
+            return self.trap.step(moments, k, length / 2)
 
         end, costs = jax.lax.scan(
-            half, state[:3], control + excess * jnp.stack([mean - tilt, mean + tilt])
+            half, state[:-1], control + excess * jnp.stack([mean - tilt, mean + tilt])
         )
-        return jnp.append(end, control + excess * jnp.exp(-decay)), costs.sum()
+        return jnp.append(end, control + excess * left), costs.sum()
 
     def rate(self, state: State, control: Scalar) -> Scalar:
-        return _TRAP.rate(state[:3], state[3])
+        return self.trap.rate(state[:-1], state[-1])
 
     def state_scale(self, problem: Statement) -> State:
-        return self.equilibrium_scale(jnp.sqrt(problem.initial[3] * problem.target[3]))
+        return _beside(self.trap.state_scale(_unlagged(problem)), _usual_k(problem))
 
     def sizes(self, problem: Statement, course: Course) -> Sizes:
-        """The equations are scaled already, and the work is in kT."""
-        return Sizes(self.state_scale(problem), jnp.ones(()))
+        sizes = self.trap.sizes(_unlagged(problem), course._replace(states=course.states[:, :-1]))
+        return sizes._replace(state=_beside(sizes.state, _usual_k(problem)))
 
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
-        ideal = trap_guess(problem, fractions, start)
-        k = 1 / ideal.states[:, 0]
+        ideal = self.trap.guess(_unlagged(problem), fractions, start)
+        k = problem.initial[-1] * problem.initial[0] / ideal.states[:, 0]
         return ideal._replace(
             duration=ideal.duration + 3 * self.response_time * (problem.duration is None),
             states=_beside(ideal.states, k),
@@ -94,6 +109,20 @@ class LaggedTrap(StiffnessSystem):
         )
 
 
-def _beside(moments: Float[Array, "*batch 3"], k: Float[Array, "*batch"]) -> Array:
+def lag_profile(decay: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """exp(−decay × t) over t from 0 to 1: its end, its mean, and four times its moment about ½."""
+    left, mean = jnp.exp(-decay), mean_decay(decay)
+    return left, mean, 4 * ((mean - left) / jnp.where(decay > 0, decay, 1.0) - mean / 2)
+
+
+def _unlagged(problem: Statement) -> Part:
+    return Part.of(problem, slice(-1))
+
+
+def _usual_k(problem: Statement) -> Scalar:
+    return jnp.sqrt(problem.initial[-1] * problem.target[-1])
+
+
+def _beside(moments: Float[Array, "*batch moments"], k: Float[Array, "*batch"]) -> Array:
     xp = namespace(moments, k)
     return xp.concatenate([moments, xp.asarray(k)[..., None]], axis=-1)

@@ -1,17 +1,41 @@
-"""What all harmonic traps share: an equilibrium for each stiffness."""
+"""What all traps share: an equilibrium for each stiffness."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from ocp.core.statement import Scalar, State
+import numpy as np
+
+from ocp.core.problem import Requirement
+from ocp.core.statement import Scalar, State, Statement
 from ocp.core.system import System
 
 CRITICAL_DAMPING = 0.25
 
 
+class Part(NamedTuple):
+    """The `Statement` that a system sees when it is a part of a larger one."""
+
+    initial: State
+    target: State
+    fixed: tuple[bool, ...]
+    lower: Scalar
+    upper: Scalar
+    duration: Scalar
+    time_scale: Scalar
+    least_time: bool
+
+    @classmethod
+    def of(cls, whole: Statement, where: slice) -> "Part":
+        values = [getattr(whole, name) for name in cls._fields]
+        return cls(*(value[where] for value in values[:3]), *values[3:])
+
+
 class StiffnessSystem(System):
     """A trapped particle whose control is, or commands, the stiffness.
 
-    Its running cost is the heat given off, which between equilibria adds up to the work.
+    Its running cost is the heat given off. With the change of energy, that adds up to the work.
+    The first state is the variance of the position.
     """
 
     @abstractmethod
@@ -21,6 +45,18 @@ class StiffnessSystem(System):
     @abstractmethod
     def equilibrium_scale(self, k: Scalar) -> State:
         """The size of each component near that equilibrium. NumPy in, NumPy out."""
+
+    @property
+    def state_count(self) -> int:
+        return self.equilibrium(np.ones(())).shape[-1]
+
+    def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
+        """What it takes, besides k > 0, to have an equilibrium at the stiffness called `name`."""
+        return iter(())
+
+    def with_damping(self, factor: Scalar) -> "StiffnessSystem":
+        """The same apparatus, in the units of a bath with `factor` times the damping."""
+        return self
 
     def time_scale(self, k: Scalar) -> Scalar:
         """About how long the particle takes to respond. NumPy in, NumPy out."""

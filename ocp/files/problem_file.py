@@ -1,0 +1,63 @@
+"""Problem files in TOML, in laboratory units or in the model's own."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ocp.files.problem_keys import KEYS, Fields, problem_of
+from ocp.physics.si_scales import Laboratory
+from ocp.physics.transition import Transition
+from ocp.runtime.errors import InputError
+from ocp.runtime.text import read_text
+
+_MAX_BYTES = 2**20
+
+
+def read_problem(path: str | Path) -> tuple[Transition, Laboratory | None]:
+    """The problem in a TOML file, and its laboratory unless the file has none."""
+    fields = read_fields(path)
+    try:
+        return problem_of(fields)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def read_fields(path: str | Path) -> Fields:
+    text = read_text(path, _MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. A value with a unit stands in straight quotes, "
+            'as in duration = "12.6 us".'
+        ) from error
+    try:
+        return _fields(tables)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _fields(tables: dict[str, Any]) -> Fields:
+    fields = {}
+    for table, entries in tables.items():
+        if not isinstance(entries, dict):
+            raise InputError(f"{table} must be a [table], or stand in one.{_hint(table, KEYS)}")
+        if table not in KEYS:
+            raise InputError(f"[{table}] is not a known table.{_hint(table, KEYS)}")
+        for key, value in entries.items():
+            if key not in KEYS[table]:
+                raise InputError(f"{table}.{key} is not a known key.{_hint(key, KEYS[table])}")
+            fields[f"{table}.{key}"] = value
+    return fields
+
+
+def _hint(word: str, choices: Iterable[str]) -> str:
+    if word not in choices:
+        for close in difflib.get_close_matches(word.lower(), list(choices), n=1):
+            return f" Did you mean {close}?"
+    for table, keys in KEYS.items():
+        if word in keys:
+            return f" It belongs under [{table}]."
+    return f" The choices are {', '.join(choices)}."

@@ -1,0 +1,87 @@
+"""How a protocol fares outside the model that it was made for, and advice on the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.core.integration import integrate
+from ocp.core.protocol import Protocol
+from ocp.physics.anatomy import Anatomy
+from ocp.physics.transition import Transition
+
+ERRORS = {"frequency": 0.01, "damping": 0.1}
+# A miss that spoils a protocol: one that a few thousand traces show, or a tenth of the whole way.
+_SPOILED, _SPOILED_SHARE = 0.05, 0.1
+_WIDE = 2.0  # times the larger spread at rest, which is four times the energy
+_POINTS_A_RADIAN, _POINTS, _ZOOM_POINTS, _ZOOMS, _CONTENDERS = 4, (256, 65536), 17, 2, 4
+# Inertia changes the answer by about the larger of k and 1 / duration.
+_NO_INERTIA, _MUCH_INERTIA = 1e-3, 0.05
+
+
+class Fragility(NamedTuple):
+    """`peak_variance` is the largest u1. `sensitivity` is the larger miss under each of `ERRORS`,
+    taken high and low."""
+
+    peak_variance: float
+    peak_spread: float
+    sensitivity: dict[str, float]
+    warnings: list[str]
+
+
+def fragility(problem: Transition, protocol: Protocol) -> Fragility:
+    protocol, nominal = protocol.trimmed(), problem.nominal
+    peak, ends = _peak_variance(nominal, protocol), (nominal.initial[0], nominal.target[0])
+    sensitivity = {
+        name: max(
+            nominal.miss_in(protocol, **dict.fromkeys(ERRORS, 1.0) | {name: 1 + sign * error})
+            for sign in (-1, 1)
+        )
+        for name, error in ERRORS.items()
+    }
+    spread, warnings = float(np.sqrt(peak / ends[0])), []
+    defended = problem.u1_max is not None or Anatomy.of(problem.system).beam.waist is not None
+    if peak > _WIDE**2 * max(ends) and not defended:
+        warnings.append(
+            f"The rms position grows to {spread:.3g} times its initial value, where a real trap is "
+            "not harmonic and may lose the particle. Cap it with max_spread under [trap] (u1_max "
+            "in scaled units), or give the beam's waist there."
+        )
+    spoiled = min(_SPOILED, _SPOILED_SHARE * abs(float(problem.k_f / problem.k_i) - 1))
+    tolerated = problem.tolerance is not None and problem.tolerance.frequency > 0
+    if sensitivity["frequency"] > spoiled > 0 and not tolerated:
+        warnings.append(
+            f"A 1% error in the trap's frequency would miss the target by "
+            f"{sensitivity['frequency']:.2g}. Ask for a protocol that allows for it, with "
+            "frequency and miss under [tolerance]."
+        )
+    return Fragility(peak, spread, sensitivity, warnings)
+
+
+def _peak_variance(problem: Transition, protocol: Protocol) -> float:
+    """A grid that follows the oscillations, and finer ones around its highest crests."""
+    radians = 2 * protocol.duration / problem.system.time_scale(np.abs(protocol.values).max())
+    count = int(np.clip(_POINTS_A_RADIAN * radians, *_POINTS))
+    times = np.union1d(np.linspace(protocol.edges[0], protocol.edges[-1], count), protocol.edges)
+    for _ in range(_ZOOMS + 1):
+        u1 = integrate(problem, protocol, times).states[:, 0]
+        beside = np.pad(u1, 1)
+        crests = np.flatnonzero((u1 >= beside[:-2]) & (u1 >= beside[2:]))
+        crests = crests[np.argsort(u1[crests])[-_CONTENDERS:]]
+        before, after = (times[np.clip(crests + side, 0, len(times) - 1)] for side in (-1, 1))
+        times = np.union1d(np.linspace(before, after, _ZOOM_POINTS), times[crests])
+    return float(u1.max())
+
+
+def model_notes(problem: Transition) -> list[str]:
+    """Where the other model would be quicker, or right. Time must be in units of m/γ."""
+    k, duration = max(abs(problem.k_min), problem.k_max), problem.duration
+    inertia = float(k if duration is None else max(k, 1 / duration))
+    if Anatomy.of(problem.system).inertial:
+        if inertia < _NO_INERTIA:
+            return [
+                'Inertia is negligible here. With model = "overdamped" under [trap], or --model '
+                "overdamped, nearly the same answer comes much sooner."
+            ]
+    elif inertia > _MUCH_INERTIA:
+        return ['Inertia matters at this mass and damping. Use model = "underdamped".']
+    return []

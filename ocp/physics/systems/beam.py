@@ -1,0 +1,197 @@
+"""The trap that one laser beam makes: several axes, and a well of finite depth."""
+
+# A step is exact or not by the instance here, where `System` has it by the class.
+# mypy: disable-error-code="override"
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ocp.core.problem import Requirement, number
+from ocp.core.statement import Course, Scalar, Sizes, State, Statement
+from ocp.core.steps import explicit_step
+from ocp.core.system import Guess
+from ocp.physics.systems.stiffness import Part, StiffnessSystem
+from ocp.physics.systems.trap import Trap
+from ocp.runtime.arrays import Array, is_traced, namespace
+from ocp.runtime.errors import InputError
+
+# In kT. A shallower well loses its particle within some ten thousand relaxation times, and one of
+# half this depth has no Gaussian equilibrium on three axes.
+LEAST_DEPTH = 10.0
+_NEWTON_STEPS = 5  # exact to rounding from that depth on
+_SUBSTEPS = 4
+
+Variances = Float[Array, "*batch axes"]
+
+
+class Beam(StiffnessSystem):
+    """One power sets the stiffness of every axis. k is that of the first axis, at the centre.
+
+    With a waist w the potential is U = (k w²/4) (1 − exp(−2 Σ r x²/w²)), where r is each axis's
+    stiffness over the first's. The moment equations are then closed by taking the state to be
+    Gaussian, so that each axis feels its mean stiffness. The state is each axis's in turn.
+
+    Args:
+        other_axes: up to two more axes, as their frequencies over the first's.
+        waist: w, in the unit of √u1. None makes the trap harmonic.
+        trap: the model of one axis.
+    """
+
+    other_axes: Float[Array, " others"] = eqx.field(
+        default=(), converter=lambda value: number("other_axes", value)
+    )
+    waist: Scalar | None = eqx.field(
+        default=None, converter=lambda value: None if value is None else number("waist", value)
+    )
+    trap: StiffnessSystem = eqx.field(default_factory=Trap)
+
+    def __check_init__(self) -> None:
+        if self.other_axes.ndim == 0 or self.other_axes.shape[-1] > 2:
+            raise InputError(f"other_axes must list one or two axes, got {self.other_axes}.")
+        for name, value in (("other_axes", self.other_axes), ("waist", self.waist)):
+            if not (value is None or is_traced(value) or np.all((value > 0) & (value < np.inf))):
+                raise InputError(f"{name} must be positive and finite, got {value}.")
+
+    @property
+    def exact_step(self) -> bool:
+        return self.waist is None and self.trap.exact_step
+
+    @property
+    def axes(self) -> int:
+        return 1 + self.other_axes.shape[-1]
+
+    @property
+    def state_count(self) -> int:
+        return self.axes * self.trap.state_count
+
+    @property
+    def ratios(self) -> Float[Array, " axes"]:
+        """Each axis's stiffness over the first's."""
+        widths = [(0, 0)] * (self.other_axes.ndim - 1) + [(1, 0)]
+        return namespace(self).pad(self.other_axes**2, widths, constant_values=1.0)
+
+    def depth(self, k: Scalar) -> Scalar:
+        """Of the well, in kT."""
+        return np.inf * k if self.waist is None else k * self.waist**2 / 4
+
+    def stiffnesses(self, u1: Variances) -> Variances:
+        """⟨∂²U/∂x²⟩ / k on each axis: r (1 + a)⁻¹ Π (1 + a)^−½, where a = 4 r u1 / w²."""
+        xp = namespace(self, u1)
+        ratios = xp.broadcast_to(self.ratios, u1.shape)
+        if self.waist is None:
+            return ratios
+        widened = 1 + 4 * ratios * u1 / self.waist**2
+        return ratios / widened / xp.sqrt(widened.prod(axis=-1, keepdims=True))
+
+    def potential(self, u1: Variances) -> Float[Array, "*batch"]:
+        """⟨U⟩ / k."""
+        xp = namespace(self, u1)
+        squares = xp.broadcast_to(self.ratios, u1.shape) * u1
+        if self.waist is None:
+            return squares.sum(axis=-1) / 2
+        logs = xp.log1p(4 * squares / self.waist**2).sum(axis=-1)
+        return -(self.waist**2) / 4 * xp.expm1(-logs / 2)
+
+    def dynamics(self, state: State, control: Scalar) -> State:
+        return jax.vmap(self.trap.dynamics)(*self._each(state, control)).ravel()
+
+    def running_cost(self, state: State, control: Scalar) -> Scalar:
+        return jax.vmap(self.trap.running_cost)(*self._each(state, control)).sum()
+
+    def rate(self, state: State, control: Scalar) -> Scalar:
+        return jax.vmap(self.trap.rate)(*self._each(state, control)).max()
+
+    def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
+        def substep(state: State, _: None) -> tuple[State, Scalar]:
+            return explicit_step(self, state, lambda _: control, length / _SUBSTEPS)
+
+        if self.waist is None:
+            end, costs = jax.vmap(self.trap.step, (0, 0, None))(*self._each(state, control), length)
+        else:
+            end, costs = jax.lax.scan(substep, state, length=_SUBSTEPS)
+        return end.ravel(), costs.sum()
+
+    def _each(self, state: State, k: Scalar) -> tuple[Float[Array, "axes moments"], Variances]:
+        """Each axis's state, and the stiffness that it feels."""
+        states = jnp.reshape(state, (self.axes, -1))
+        return states, k * self.stiffnesses(states[:, 0])
+
+    def _felt_at_rest(self, k: Scalar) -> list[Scalar]:
+        """In equilibrium a is the same on all n axes, and solves depth × a = (1 + a)^(1 + n/2)."""
+        if self.waist is not None:
+            a, power, depth = 0.0, 1 + self.axes / 2, self.depth(k)
+            for _ in range(_NEWTON_STEPS):
+                grown = (1 + a) ** power
+                a = a + (grown - depth * a) / (depth - power * grown / (1 + a))
+            k = k / (1 + a) ** power
+        return [k * self.ratios[..., axis] for axis in range(self.axes)]
+
+    def equilibrium(self, k: Scalar) -> State:
+        each = [self.trap.equilibrium(felt) for felt in self._felt_at_rest(k)]
+        return namespace(each).concatenate(each, axis=-1)
+
+    def equilibrium_scale(self, k: Scalar) -> State:
+        each = [self.trap.equilibrium_scale(felt) for felt in self._felt_at_rest(k)]
+        return namespace(each).concatenate(each, axis=-1)
+
+    def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
+        if self.waist is not None:
+            yield (
+                self.depth(k) >= LEAST_DEPTH,
+                lambda: (
+                    f"With this waist the trap at {name} is only {self.depth(k):.3g} kT deep, and "
+                    f"it takes {LEAST_DEPTH:g} kT to hold a particle. Check the waist and the mass."
+                ),
+            )
+
+    def with_damping(self, factor: Scalar) -> "Beam":
+        return self if self.waist is None else replace(self, waist=self.waist * factor)
+
+    def time_scale(self, k: Scalar) -> Scalar:
+        return self.trap.time_scale(k)
+
+    def oscillates(self, k: float) -> bool:
+        return self.trap.oscillates(k)
+
+    def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
+        return self.trap.obstacle(k_f, k_min, k_max)
+
+    def _axis(self, problem: Statement, axis: int) -> tuple[Part, slice]:
+        count, ratio = self.trap.state_count, self.ratios[axis]
+        where = slice(axis * count, (axis + 1) * count)
+        part = Part.of(problem, where)
+        return part._replace(lower=part.lower * ratio, upper=part.upper * ratio), where
+
+    def state_scale(self, problem: Statement) -> State:
+        parts = (self._axis(problem, axis)[0] for axis in range(self.axes))
+        return jnp.concatenate([self.trap.state_scale(part) for part in parts])
+
+    def sizes(self, problem: Statement, course: Course) -> Sizes:
+        each = []
+        for axis in range(self.axes):
+            part, where = self._axis(problem, axis)
+            own = course.states[:, where], course.controls * self.ratios[axis], course.lengths
+            each.append(self.trap.sizes(part, Course(*own)))
+        return Sizes(jnp.concatenate([sizes.state for sizes in each]), each[0].cost)
+
+    def guess(
+        self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
+    ) -> Guess:
+        """The first axis's, on every axis. Each further axis to land takes about as long again."""
+        first = self.trap.guess(self._axis(problem, 0)[0], fractions, start)
+        one = jnp.ones(())
+        scales = [
+            self.trap.equilibrium_scale(r) / self.trap.equilibrium_scale(one) for r in self.ratios
+        ]
+        share = 1 / self.axes if problem.least_time else 1.0
+        return first._replace(
+            duration=first.duration * (self.axes if problem.duration is None else 1),
+            states=jnp.hstack([first.states * scale[None] for scale in scales]),
+            costates=jnp.hstack([share * first.costates / scale[None] for scale in scales]),
+        )

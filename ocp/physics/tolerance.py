@@ -1,0 +1,92 @@
+"""How far the real trap may be from the nominal one, and the search of that range."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ocp.core.problem import Requirement, number
+from ocp.core.statement import Scalar
+from ocp.runtime.arrays import Array, frozen, is_traced, namespace
+
+# Far under what an experiment resolves, and far over what the solvers and protocol.csv leave.
+LEAST_MISS = 1e-4
+_FEWEST_FREQUENCIES, _A_RADIAN, _DAMPINGS = 17, 6, 5
+_ZOOMS, _CONTENDER = 3, 0.8
+
+
+class Peak(NamedTuple):
+    """A miss, at these factors on the frequency and on the damping."""
+
+    miss: float
+    frequency: float
+    damping: float
+
+
+class Tolerance(eqx.Module):
+    """One protocol must land within `miss` in every trap of a range.
+
+    Each trap starts and ends in its own equilibrium. The cost is the nominal trap's, which may use
+    the allowance too.
+
+    Args:
+        miss: as `ocp.thermodynamics` measures it.
+        frequency: every frequency may be off by this share either way, as 0.02 for 2%.
+        damping: the same for the damping.
+    """
+
+    miss: Scalar = eqx.field(converter=lambda value: number("miss", value))
+    frequency: Scalar = eqx.field(default=0.0, converter=lambda value: number("frequency", value))
+    damping: Scalar = eqx.field(default=0.0, converter=lambda value: number("damping", value))
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield (
+            (self.miss >= LEAST_MISS) & (self.miss < 1),
+            lambda: f"tolerance.miss must be at least {LEAST_MISS} and below 1, got {self.miss}.",
+        )
+        yield (
+            (self.frequency >= 0) & (self.frequency < 1) & (self.damping >= 0) & (self.damping < 1),
+            lambda: (
+                "tolerance.frequency and tolerance.damping must be from 0 to under 100 %, got "
+                f"{100 * self.frequency:g} % and {100 * self.damping:g} %."
+            ),
+        )
+        yield (
+            self.frequency + self.damping > 0,
+            lambda: "A tolerance needs a range: give its frequency, its damping or both.",
+        )
+
+    def corners(self) -> Float[Array, "2 traps"]:
+        """The factors on the frequency and the damping: 1, and then the range's extremes."""
+        shares = self.frequency, self.damping
+        sides = [(-1, 1) if is_traced(x) or x != 0 else (0,) for x in frozen(shares)]
+        signs = np.array([(0, 0), *product(*sides)]).T
+        return namespace(self).stack([1 + x * sign for x, sign in zip(shares, signs, strict=True)])
+
+    def peaks(self, miss_at: Callable[[float, float], float], radians: float) -> list[Peak]:
+        """The local maxima of the miss over the range, the largest first. `radians` is how far the
+        moments turn in all, which bounds how fast the miss can vary with the frequency."""
+        from scipy import ndimage  # Slow to import.
+
+        count = _FEWEST_FREQUENCIES + 2 * int(_A_RADIAN * radians * self.frequency)
+        axes = [
+            1 + float(share) * np.linspace(-1, 1, points if share else 1)
+            for share, points in ((self.frequency, count), (self.damping, _DAMPINGS))
+        ]
+        grid = np.array([[miss_at(f, g) for g in axes[1]] for f in axes[0]])
+        tops = (grid == ndimage.maximum_filter(grid, 3)) & (grid >= _CONTENDER * grid.max())
+        found = []
+        for i, j in np.argwhere(tops):
+            best = Peak(float(grid[i, j]), float(axes[0][i]), float(axes[1][j]))
+            steps = np.array([np.ptp(axis[:2]) for axis in axes])
+            for zoom, move in product(range(1, _ZOOMS + 1), (*np.diag(steps), *-np.diag(steps))):
+                point = best[1:] + move / 2**zoom
+                if move.any() and all(
+                    x[0] < p < x[-1] or not m for x, p, m in zip(axes, point, move, strict=True)
+                ):
+                    best = max(best, Peak(miss_at(*point), *map(float, point)))
+            found.append(best)
+        return sorted(found, reverse=True)
