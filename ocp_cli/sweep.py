@@ -17,7 +17,11 @@ _GRAVITY = (common.SOLVED, common.TOO_SHORT, common.NOT_SOLVED, common.BAD_INPUT
 
 def sweep(
     cases: Annotated[
-        Path, typer.Argument(metavar="CASES.csv", help="name,k_i,k_f,k_min,k_max,duration")
+        Path,
+        typer.Argument(
+            metavar="CASES.csv",
+            help="name,k_i,k_f,k_min,k_max,duration; or the keys of a problem file.",
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv.")],
     protocols: Annotated[

@@ -44,6 +44,7 @@ def batchable(problems: Problem, count: int) -> Bool[Array, " problems"]:
     if isinstance(problems, Transition):
         k_f = problems.k_f
         fit &= (k_f != problems.k_i) & (k_f != problems.k_min) & (k_f != problems.k_max)
+        fit &= problems.tolerance is None  # So does the check between a tolerance's samples.
     return fit
 
 

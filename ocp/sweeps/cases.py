@@ -12,15 +12,19 @@ from jaxtyping import Int
 
 from ocp.core.problem import Problem, number
 from ocp.core.snapshot import snapshot
+from ocp.physics.options import transition
+from ocp.physics.si_scales import Laboratory
 from ocp.physics.systems.trap import Trap
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import has_foreign_code
 from ocp.runtime.errors import InputError
-from ocp.sweeps.cases_file import NUMBERS, read_cases
+from ocp.sweeps.cases_file import NUMBERS, read_cases, read_sheet
+from ocp.sweeps.keyed_cases import is_keyed, keyed_cases
 
 Problems: TypeAlias = str | Path | Mapping[str, Any] | Problem | Iterable[Problem]
 Tree = TypeVar("Tree")
+_ARRAYS = (*NUMBERS, "u1_max")
 
 
 class Group(NamedTuple):
@@ -37,6 +41,7 @@ class Cases(NamedTuple):
     names: list[str] | None
     groups: list[Group]
     rejected: dict[int, str]
+    laboratories: Mapping[int, Laboratory] = {}  # of the rows that have units
 
 
 def take(stacked: Tree, index: Any) -> Tree:
@@ -74,23 +79,35 @@ def _transitions(rows: Array, columns: Mapping[str, Any], system: Any) -> Group:
 
 
 def _from_file(path: str | Path) -> Cases:
-    table, groups = read_cases(path), []
-    read = np.ones(len(table.names), bool)
-    read[list(table.rejected)] = False
+    sheet = read_sheet(path)
+    if is_keyed(sheet.header):
+        cases, rejected = keyed_cases(sheet)
+        groups = _grouped({row: case.problem for row, case in cases.items()})
+        laboratories = {row: case.laboratory for row, case in cases.items() if case.laboratory}
+        return Cases((len(sheet.rows),), sheet.names, groups, rejected, laboratories)
+    table, problems = read_cases(sheet), {}
+    for row, options in table.options.items():
+        numbers = zip(NUMBERS[: 5 - table.least_time[row]], table.numbers[row], strict=False)
+        try:
+            problems[row] = transition(**dict(numbers), **options)
+        except InputError as error:
+            table.rejected[row] = str(error)
+    groups, plain = _grouped(problems), np.ones(len(table.names), bool)
+    plain[[*table.rejected, *table.options]] = False
     for chosen, fields in ((table.least_time, NUMBERS[:4]), (~table.least_time, NUMBERS)):
-        rows = np.flatnonzero(chosen & read)
+        rows = np.flatnonzero(chosen & plain)
         groups.append(
             _transitions(rows, dict(zip(fields, table.numbers[rows].T, strict=False)), None)
         )
-    return Cases(read.shape, table.names, groups, table.rejected)
+    return Cases(plain.shape, table.names, groups, table.rejected)
 
 
 def _from_arrays(given: Mapping[str, Any]) -> Cases:
-    if unknown := set(given) - {*NUMBERS, "system"}:
-        raise InputError(f"Unknown keys {sorted(unknown)}. Give {', '.join(NUMBERS)} or system.")
+    if unknown := set(given) - {*_ARRAYS, "system"}:
+        raise InputError(f"Unknown keys {sorted(unknown)}. Give {', '.join(_ARRAYS)} or system.")
     if missing := [name for name in NUMBERS[:4] if given.get(name) is None]:
         raise InputError(f"The problems lack {', '.join(missing)}.")
-    arrays = {name: number(name, given[name]) for name in NUMBERS if given.get(name) is not None}
+    arrays = {name: number(name, given[name]) for name in _ARRAYS if given.get(name) is not None}
     try:
         shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError as error:
@@ -113,8 +130,12 @@ def _from_stack(problems: Problem) -> Cases:
 
 
 def _from_list(problems: list[Problem]) -> Cases:
+    return Cases((len(problems),), None, _grouped(dict(enumerate(problems))), {})
+
+
+def _grouped(problems: Mapping[int, Problem]) -> list[Group]:
     members = defaultdict(list)
-    for row, problem in enumerate(problems):
+    for row, problem in problems.items():
         if not isinstance(problem, Problem):
             raise InputError(f"Item {row} is a {type(problem).__name__}, not a problem.")
         leaves, structure = jax.tree.flatten(problem)
@@ -124,11 +145,10 @@ def _from_list(problems: list[Problem]) -> Cases:
     def stacked(*leaves: Any) -> Any:
         return np.array(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
-    groups = [
+    return [
         Group(np.array(rows), jax.tree.map(stacked, *(problems[row] for row in rows)))
         for rows in members.values()
     ]
-    return Cases((len(problems),), None, groups, {})
 
 
 def _valid(group: Group, rejected: dict[int, str]) -> Group:

@@ -3,74 +3,126 @@
 import csv
 import io
 import logging
+import math
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.files.problem_keys import KEYS
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import DELIMITERS, decode, encoding_of, read_bytes, readings, tidy
 
 NUMBERS = ("k_i", "k_f", "k_min", "k_max", "duration")
+FILE = "file"
+_OPTIONAL = ("response_time", "u1_max")
+_KNOWN = {FILE} | {
+    name.replace("_", "")
+    for table in KEYS
+    for key in KEYS[table]
+    for name in (key, f"{table}.{key}")
+}
 _MAX_BYTES = 256 * 2**20
 _HEADER_WITHIN = 100  # lines
 _LAYOUT = "name,k_i,k_f,k_min,k_max,duration"
 
 
+class Sheet(NamedTuple):
+    """The keys of the headings, and each case's first line and its cells."""
+
+    path: str | Path
+    delimiter: str
+    header: list[str]
+    rows: list[tuple[int, list[str]]]
+
+    def column(self, heading: str) -> list[str]:
+        """Empty cells where there is no such column."""
+        key = heading_key(heading)
+        if self.header.count(key) > 1:
+            raise InputError(f"{self.path} has two columns called {heading}.")
+        place = self.header.index(key) if key in self.header else math.inf
+        return [row[int(place)] if place < len(row) else "" for _, row in self.rows]
+
+    @property
+    def names(self) -> list[str]:
+        named = zip(self.column("name"), self.rows, strict=True)
+        return [name.strip() or f"line{line}" for name, (line, _) in named]
+
+    def check_width(self, row: list[str]) -> None:
+        if any(map(tidy, row[len(self.header) :])):
+            raise InputError(
+                f"it has {len(row)} cells under a header of {len(self.header)}. "
+                f"Put quotes round a cell that holds {self.delimiter!r}."
+            )
+
+
 class CaseTable(NamedTuple):
-    """`rejected` holds the complaint about each row that could not be read."""
+    """Scaled cases. `options` holds what a row gives besides the five numbers, and `rejected` the
+    complaint about each row that could not be read."""
 
     names: list[str]
     numbers: Float[Array, "rows 5"]
     least_time: Bool[Array, " rows"]
     rejected: dict[int, str]
+    options: dict[int, dict[str, Any]]
 
 
-def read_cases(path: str | Path) -> CaseTable:
-    """A fault of the whole file raises `InputError`. A fault of one row rejects only that row."""
+def read_sheet(path: str | Path) -> Sheet:
     data = read_bytes(path, _MAX_BYTES)
     lines = decode(data, path).split("\n")
     start, delimiter, header = _header(lines, path)
-    columns = [header.index(_key(name)) for name in NUMBERS]
-    rows = _rows(lines, start, delimiter, header, path)
-    if not rows:
+    sheet = Sheet(path, delimiter, header, _rows(lines, start, delimiter, header, path))
+    if not sheet.rows:
         raise InputError(f"{path} has a header but no cases.")
-    cells = [[row[c] if c < len(row) else "" for c in columns] for _, row in rows]
-    values = {text: readings(text) for row in cells for text in row}
-    marks = {next(iter(found)) for found in values.values() if len(found) == 1}
-    if not marks and (delimiter == "," or (delimiter != ";" and "," not in "".join(values))):
-        marks = {"."}
-
-    table = CaseTable([], np.full((len(rows), 5), np.nan), np.zeros(len(rows), bool), {})
-    named = header.index("name") if "name" in header else None
-    for index, ((line, row), texts) in enumerate(zip(rows, cells, strict=True)):
-        name = row[named].strip() if named is not None and named < len(row) else ""
-        table.names.append(name or f"line{line}")
-        table.least_time[index] = not tidy(texts[-1])
-        try:
-            if any(map(tidy, row[len(header) :])):
-                raise InputError(
-                    f"it has {len(row)} cells under a header of {len(header)}. "
-                    f"Put quotes round a cell that holds {delimiter!r}."
-                )
-            for column in range(5 - table.least_time[index]):
-                text = texts[column]
-                table.numbers[index, column] = _number(NUMBERS[column], text, values[text], marks)
-        except InputError as error:
-            table.rejected[index] = f"Line {line}: {error}"
-    if encoding_of(data) == "cp1252" and not "".join(table.names).isascii():
+    if encoding_of(data) == "cp1252" and not "".join(sheet.names).isascii():
         logging.getLogger("ocp").warning(
             "%s is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it "
             "as CSV UTF-8.",
             path,
         )
+    return sheet
+
+
+def read_cases(source: str | Path | Sheet) -> CaseTable:
+    """A fault of the whole file raises `InputError`. A fault of one row rejects only that row."""
+    sheet = source if isinstance(source, Sheet) else read_sheet(source)
+    # Without this, a misspelt duration would silently turn every case into minimal time.
+    if missing := [name for name in NUMBERS if heading_key(name) not in sheet.header]:
+        raise InputError(
+            f"{sheet.path} has no column {', '.join(missing)}. Its header needs {_LAYOUT}, with "
+            "scaled numbers below it. An empty duration means minimal time."
+        )
+    fields = (*NUMBERS, *(name for name in _OPTIONAL if heading_key(name) in sheet.header))
+    cells = list(zip(*map(sheet.column, fields), strict=True))
+    values = {text: readings(text) for row in cells for text in row}
+    marks = {next(iter(found)) for found in values.values() if len(found) == 1}
+    delimiter, count = sheet.delimiter, len(cells)
+    if not marks and (delimiter == "," or (delimiter != ";" and "," not in "".join(values))):
+        marks = {"."}
+
+    table = CaseTable(sheet.names, np.full((count, 5), np.nan), np.zeros(count, bool), {}, {})
+    rows = zip(sheet.rows, cells, sheet.column("model"), strict=True)
+    for index, ((line, row), texts, model) in enumerate(rows):
+        table.least_time[index] = not tidy(texts[4])
+        options: dict[str, Any] = {"model": tidy(model)} if tidy(model) else {}
+        try:
+            sheet.check_width(row)
+            for column, (field, text) in enumerate(zip(fields, texts, strict=True)):
+                if column < 5 - table.least_time[index]:
+                    table.numbers[index, column] = _number(field, text, values[text], marks)
+                elif tidy(text):
+                    options[field] = _number(field, text, values[text], marks)
+        except InputError as error:
+            table.rejected[index] = f"Line {line}: {error}"
+        else:
+            table.options.update({index: options} if options else {})
     return table
 
 
-def _key(heading: str) -> str:
+def heading_key(heading: str) -> str:
     """`K_min`, `k min` and `kmin` are one heading."""
     return re.sub(r"[\s_#'-]", "", tidy(heading).lower())
 
@@ -84,23 +136,13 @@ def _header(lines: list[str], path: str | Path) -> tuple[int, str, list[str]]:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             except csv.Error:
                 continue
-            keys = [_key(cell) for cell in cells]
-            found = sum(_key(name) in keys for name in NUMBERS)
+            keys = [heading_key(cell) for cell in cells]
+            found = len(_KNOWN.intersection(keys))
             if found > best[0]:
                 best = found, number, delimiter, keys
-    found, number, delimiter, keys = best
-    if not found:
+    if not best[0]:
         raise InputError(f"{path} has no header. Its first line should be {_LAYOUT}.")
-    for name in ("name", *NUMBERS):
-        if keys.count(_key(name)) > 1:
-            raise InputError(f"{path} has two columns called {name}.")
-    # Without this, a misspelt duration would silently turn every case into minimal time.
-    if missing := [name for name in NUMBERS if _key(name) not in keys]:
-        raise InputError(
-            f"{path} has no column {', '.join(missing)}. Its header needs {_LAYOUT}, with "
-            "scaled numbers below it. An empty duration means minimal time."
-        )
-    return number, delimiter, keys
+    return best[1:]
 
 
 def _rows(
@@ -111,7 +153,7 @@ def _rows(
     body = io.StringIO("\n".join([*lines[start + 1 :], "\0"]))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     rows: list[tuple[int, list[str]]] = []
-    line, marker = start + 2, header.index("ki")
+    line, marker = start + 2, next(place for place, key in enumerate(header) if key in _KNOWN)
     try:
         for row in reader:
             if row == ["\0"]:
@@ -120,7 +162,7 @@ def _rows(
                 break
             filled = [cell for cell in row if tidy(cell)]
             comment = len(filled) == 1 and filled[0].startswith("#")
-            again = marker < len(row) and _key(row[marker]) == "ki"
+            again = marker < len(row) and heading_key(row[marker]) == header[marker]
             if filled and not comment and not again:
                 rows.append((line, row))
             line = start + 2 + reader.line_num

@@ -38,8 +38,8 @@ def sweep(
 
     Args:
         problems: a CASES.csv file; a dict of `k_i`, `k_f`, `k_min`, `k_max` and perhaps
-            `duration` and `system`, whose arrays broadcast; a list of problems; or one problem
-            stacked along a first axis.
+            `duration`, `u1_max` and `system`, whose arrays broadcast; a list of problems; or one
+            problem stacked along a first axis.
         direct, indirect: with both, each row is a `cross_check`. A direct solver alone, with a
             fixed number of intervals, runs in compiled chunks. That is much faster, but each row
             is then a local optimum on that mesh, which no second solver has checked.
@@ -71,18 +71,26 @@ def sweep(
     with (
         workers.local(device, threads) if scheduler is None else workers.cluster(scheduler) as pool
     ):
-        first = list(_first_tasks(cases, method))
+        first = _with_units(_first_tasks(cases, method), cases)
         if journal is not None:
             journal.start(first)
         run.reject(cases.rejected)
         run.complete(first, pool)
-        run.complete(list(_leftovers(first, run.results)), pool)
-        run.complete(list(_warm_tasks(cases, run.results)), pool)
+        run.complete(_with_units(_leftovers(first, run.results), cases), pool)
+        run.complete(_with_units(_warm_tasks(cases, run.results), cases), pool)
+    for row, laboratory in cases.laboratories.items():
+        run.results.duration_seconds[row] = laboratory.to(run.results.duration[row], "s")
     if journal is not None:
         journal.finish(run.results)
     if progress is not None:
         progress(count, count)
     return Sweep(**{name: x.reshape(cases.shape) for name, x in vars(run.results).items()})
+
+
+def _with_units(tasks: Iterator[Task], cases: Cases) -> list[Task]:
+    if not cases.laboratories:
+        return list(tasks)
+    return [x._replace(laboratories=tuple(map(cases.laboratories.get, x.rows))) for x in tasks]
 
 
 def _first_tasks(cases: Cases, method: Method) -> Iterator[Task]:

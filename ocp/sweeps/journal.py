@@ -18,7 +18,7 @@ import numpy as np
 from ocp.core.problem import Problem
 from ocp.core.snapshot import snapshot
 from ocp.files.result_folder import PLOT_FILE, PROTOCOL_FILE, SUMMARY_FILE
-from ocp.files.solution_file import FORMAT_VERSION, SOLUTION_FILE
+from ocp.files.solution_file import SOLUTION_FILE
 from ocp.physics.thermodynamics import is_trap_problem
 from ocp.runtime import atomic
 from ocp.runtime.cache import source_digest
@@ -30,6 +30,7 @@ from ocp.sweeps.cases import snapshots
 from ocp.sweeps.table import COLUMNS, JOURNAL_FILE, RESULTS_FILE, Sweep
 from ocp.sweeps.tasks import Files, Method, Outcome, Task
 
+FORMAT_VERSION = 1
 _HEADER = ["name", *COLUMNS, "task", "place", "format_version"]
 
 
@@ -95,6 +96,8 @@ class Journal:
             repr(folders),
             _problem_digest(task.problems, stacked=True),
         ]
+        if task.laboratories:
+            parts.append(repr(task.laboratories))
         if task.neighbour is not None:
             parts.append(_problem_digest(task.neighbour, stacked=False))
         key = _digest(*parts)
@@ -164,7 +167,7 @@ def _method_digest(method: Method) -> str:
 
 def _problem_digest(problem: Problem, *, stacked: bool) -> str:
     if is_trap_problem(problem):
-        return _digest(type(problem.system).__name__, *_arrays(problem))
+        return _digest(str(jax.tree.structure(problem)), *_arrays(problem))
     # A user's equations are known only by what they compute.
     taken = snapshots(problem) if stacked else snapshot(problem)
     return _digest(str(jax.tree.structure(taken)), *_arrays(taken))

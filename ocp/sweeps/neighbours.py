@@ -19,7 +19,10 @@ def coordinates(problems: Problem, count: int) -> Points:
     rest: object = problems
     if isinstance(problems, Transition):
         # A protocol's shape follows the stiffness ratios and the number of oscillations.
-        k, rest = np.sqrt(problems.k_i) * np.sqrt(problems.k_f), problems.system
+        k, rest = (
+            np.sqrt(problems.k_i) * np.sqrt(problems.k_f),
+            (problems.system, problems.u1_max, problems.tolerance),
+        )
         columns = [2 * np.log(problems.k_f / problems.k_i), np.log(k) / 2]
         columns += [np.arcsinh(problems.k_min / k), np.log(problems.k_max / k) / 2]
         if problems.duration is not None:

@@ -32,6 +32,7 @@ class Sweep:
         cost, duration, work, arcs: NaN, or empty, where no solver converged.
         message: why a row is not solved.
         solutions: each `Solution`, if `protocols=True` was given without a folder, or else None.
+        duration_seconds: NaN unless the case has laboratory units.
     """
 
     name: Shaped[Array, "*rows"]
@@ -42,6 +43,7 @@ class Sweep:
     arcs: Shaped[Array, "*rows"]
     message: Shaped[Array, "*rows"]
     solutions: Shaped[Array, "*rows"]
+    duration_seconds: Float[Array, "*rows"] = None
 
     @property
     def solved(self) -> Bool[Array, "*rows"]:
@@ -52,9 +54,17 @@ def blank(count: int, status: str = "not_converged", message: str = "") -> Sweep
     def filled(value: object) -> Array:
         return np.full(count, value, object)
 
-    cost, duration, work = np.full((3, count), np.nan)
+    cost, duration, work, seconds = np.full((4, count), np.nan)
     return Sweep(
-        filled(""), filled(status), cost, duration, work, filled(""), filled(message), filled(None)
+        filled(""),
+        filled(status),
+        cost,
+        duration,
+        work,
+        filled(""),
+        filled(message),
+        filled(None),
+        seconds,
     )
 
 
@@ -89,10 +99,13 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
 def results_text(table: Sweep, folders: Sequence[str] | None) -> str:
     named = zip(table.name, cells(table), strict=True)
     rows = [[spreadsheet_text(name), *row] for name, row in named]
-    if folders is None:
-        return csv_text([["name", *COLUMNS], *rows])
-    rows = [[*row, folder] for row, folder in zip(rows, folders, strict=True)]
-    return csv_text([["name", *COLUMNS, "folder"], *rows])
+    more: dict[str, Sequence[str]] = {}
+    if np.isfinite(seconds := table.duration_seconds).any():
+        more["duration_seconds"] = [repr(x) if math.isfinite(x) else "" for x in seconds.tolist()]
+    if folders is not None:
+        more["folder"] = folders
+    rows = [[*row, *last] for row, *last in zip(rows, *more.values(), strict=True)]
+    return csv_text([["name", *COLUMNS, *more], *rows])
 
 
 def folder_names(names: Sequence[str]) -> list[str]:

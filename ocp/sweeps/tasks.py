@@ -15,6 +15,7 @@ from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.solve import solve
 from ocp.files.result_folder import has_protocol, result_files, work_of
+from ocp.physics.si_scales import Laboratory
 from ocp.physics.thermodynamics import is_trap_problem
 from ocp.runtime import devices
 from ocp.runtime.arrays import Array
@@ -48,6 +49,7 @@ class Task(NamedTuple):
         stage: `chunk` for many in one program, `alone` for one by the whole search, and `warm`
             for one that failed alone, from the solution of its `neighbour`.
         ceiling: the cost of an unconfirmed protocol found alone, which a warm start must match.
+        laboratories: for each row, if any has units.
     """
 
     stage: Literal["chunk", "alone", "warm"]
@@ -55,6 +57,7 @@ class Task(NamedTuple):
     problems: Problem
     neighbour: Problem | None = None
     ceiling: float = np.nan
+    laboratories: tuple[Laboratory | None, ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -74,8 +77,8 @@ def run(task: Task, method: Method, turn: int) -> Outcome:
         problem = take(task.problems, 0)
         try:
             if task.neighbour is not None:
-                return _warm(problem, task.neighbour, task.ceiling, method)
-            return _row(_solve(problem, method), method)
+                return _warm(problem, task.neighbour, task, method)
+            return _row(_solve(problem, method), task, method)
         except InputError as error:
             return Outcome(blank(1, BAD_INPUT, str(error)), {})
         except SolveError as error:
@@ -95,19 +98,19 @@ def _solve(problem: Problem, method: Method, guess: Solution | None = None) -> R
     )
 
 
-def _warm(problem: Problem, neighbour: Problem, ceiling: float, method: Method) -> Outcome:
+def _warm(problem: Problem, neighbour: Problem, task: Task, method: Method) -> Outcome:
     """The neighbour is solved again, so that no solution need be kept or sent."""
     result = _solve(problem, method, _solution(_solve(neighbour, method)))
-    if _solution(result).cost > ceiling + MAX_MISS * cost_size(_solution(result)):
+    if _solution(result).cost > task.ceiling + MAX_MISS * cost_size(_solution(result)):
         return Outcome(blank(1), {})
-    return _row(result, method)
+    return _row(result, task, method)
 
 
 def _solution(result: Report | Solution) -> Solution:
     return jax.device_get(result.solution if isinstance(result, Report) else result)
 
 
-def _row(result: Report | Solution, method: Method) -> Outcome:
+def _row(result: Report | Solution, task: Task, method: Method) -> Outcome:
     solution = _solution(result)
     status = solution.status
     message = result.message if isinstance(result, Report) else explain(solution)
@@ -117,7 +120,7 @@ def _row(result: Report | Solution, method: Method) -> Outcome:
         table.arcs[0] = solution.arcs
         if is_trap_problem(solution.problem):
             table.work[0] = work_of(solution)
-    return _kept(Outcome(table, {}), 0, result, method)
+    return _kept(Outcome(table, {}), 0, result, task, method)
 
 
 def _chunk(task: Task, method: Method, *, together: bool) -> Outcome:
@@ -131,15 +134,16 @@ def _chunk(task: Task, method: Method, *, together: bool) -> Outcome:
     if method.keep is not None:
         for place, index in zip(solved.places, solved.indices, strict=True):
             try:
-                _kept(outcome, int(place), take(solved.solutions, index), method)
+                _kept(outcome, int(place), take(solved.solutions, index), task, method)
             except SolveError:
                 assign(outcome.table, [place], blank(1))
     return outcome
 
 
-def _kept(outcome: Outcome, place: int, result: Any, method: Method) -> Outcome:
+def _kept(outcome: Outcome, place: int, result: Any, task: Task, method: Method) -> Outcome:
     if method.keep == "files":
-        outcome.files[place] = result_files(result, None, figure=False, compare=False)[1]
+        laboratory = task.laboratories[place] if task.laboratories else None
+        outcome.files[place] = result_files(result, laboratory, figure=False, compare=False)[1]
     elif method.keep == "solutions":
         outcome.table.solutions[place] = jax.tree.map(_copied, _solution(result))
     return outcome
