@@ -14,6 +14,7 @@ from ocp_cli.lab.export import export
 from ocp_cli.lab.info import info
 from ocp_cli.lab.simulate import simulate
 from ocp_cli.lab.spectrum import spectrum
+from ocp_cli.polish import polish
 from ocp_cli.solve import solve
 from ocp_cli.sweep import sweep
 
@@ -36,7 +37,18 @@ def overview() -> None:
     """
 
 
-for command in (solve, sweep, info, spectrum, export, simulate, calibrate, analyse, certify):
+for command in (
+    solve,
+    sweep,
+    polish,
+    info,
+    spectrum,
+    export,
+    simulate,
+    calibrate,
+    analyse,
+    certify,
+):
     app.command()(command)
 
 

@@ -8,7 +8,7 @@ import typer
 from ocp_cli import common
 
 if TYPE_CHECKING:
-    from ocp import Laboratory, Transition
+    from ocp import Laboratory, Solution, Transition
 
 
 def _number(flag: str, meaning: str) -> object:
@@ -30,6 +30,12 @@ def solve(
     response_time: Annotated[
         float | None, _number("--response-time", "The modulator's lag, in units of m/γ.")
     ] = None,
+    model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="underdamped (the default) or overdamped.")
+    ] = None,
+    u1_max: Annotated[
+        float | None, _number("--u1-max", "A cap on the variance ⟨x²⟩ γ² / (m kT) at all times.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the result in this folder.")
     ] = None,
@@ -42,13 +48,15 @@ def solve(
     Two solvers check each other. DIR gets summary.json, protocol.csv, protocol.png and
     solution.json.
     """
-    numbers = {
+    numbers: dict[str, Any] = {
         "k_i": k_i,
         "k_f": k_f,
         "k_min": k_min,
         "k_max": k_max,
         "duration": duration,
         "response_time": response_time,
+        "model": model,
+        "u1_max": u1_max,
     }
     with common.reported_errors(as_json):
         import direct_methods
@@ -61,6 +69,8 @@ def solve(
         problem, laboratory = _problem(problem_file, numbers)
         if out is not None:
             atomic.writable_folder(out)
+        for note in _model_notes(problem, laboratory):
+            common.note(f"Note: {note}")
         ocp.enable_cache()
         with devices.using(devices.find(device)[0]), common.Progress("Solving") as progress:
             report = ocp.cross_check(
@@ -71,16 +81,17 @@ def solve(
                 throw=False,
                 progress=progress.stage,
             )
+            extra = _true_force(report.solution, progress)
             if out is None:
-                summary, folder = (
-                    result_folder.result_files(report, laboratory, figure=False)[0],
-                    None,
-                )
+                files = result_folder.result_files(report, laboratory, figure=False, extra=extra)
+                summary, folder = files[0], None
             else:
                 progress.stage("saving")
-                summary, folder = ocp.save(report, out, laboratory)
+                summary, folder = ocp.save(report, out, laboratory, extra=extra)
 
         common.emit(summary, summary_lines(summary, folder), as_json)
+        for warning in summary["warnings"]:
+            common.note(f"Warning: {warning}")
         if summary["status"] != "solved":
             common.note(f"Error: {_complaint(summary)}")
         if out is not None and folder != out:
@@ -89,10 +100,10 @@ def solve(
 
 
 def _problem(
-    path: Path | None, numbers: dict[str, float | None]
+    path: Path | None, numbers: dict[str, Any]
 ) -> tuple["Transition", "Laboratory | None"]:
     from ocp import InputError, read_problem
-    from ocp.files.problem_file import transition
+    from ocp.physics.options import transition
 
     def flags(names: list[str]) -> str:
         return ", ".join(f"--{name.replace('_', '-')}" for name in names)
@@ -107,6 +118,32 @@ def _problem(
     return transition(**given), None
 
 
+def _model_notes(problem: "Transition", laboratory: "Laboratory | None") -> list[str]:
+    """Only a mass can say whether the overdamped model is wrong."""
+    from ocp.physics.anatomy import Anatomy
+    from ocp.physics.fragility import model_notes
+
+    has_mass = laboratory is not None and laboratory.inertial
+    return model_notes(problem) if has_mass or Anatomy.of(problem.system).inertial else []
+
+
+def _true_force(solution: "Solution", progress: common.Progress) -> dict[str, Any]:
+    """In a Gaussian beam the moment equations are approximate, so an ensemble judges them."""
+    from ocp.files.result_folder import has_protocol
+    from ocp.physics.anatomy import Anatomy
+
+    problem: Any = solution.problem
+    moves = has_protocol(solution) and solution.duration > 0
+    if Anatomy.of(problem.system).beam.waist is None or not moves:
+        return {}
+    from ocp.lab.landing import land
+
+    progress.stage("ensemble under the true force")
+    landing = land(problem, solution.protocol)
+    allowed = 0.0 if problem.tolerance is None else float(problem.tolerance.miss)
+    return {"ensemble": landing.as_dict(), "warnings": landing.warnings(allowed)}
+
+
 def _complaint(summary: dict[str, Any]) -> str:
     from ocp.physics.units import readable
 
@@ -115,6 +152,6 @@ def _complaint(summary: dict[str, Any]) -> str:
         asked = readable(summary["duration_seconds"], "s")
         return (
             f"The duration, {asked}, is below the minimal time, {readable(seconds, 's', 6)} "
-            f"({summary['minimal_time']:.9g} in units of m/γ). Allow more time or widen the bounds."
+            f"(s = {summary['minimal_time']:.9g}). Allow more time or widen the bounds."
         )
     return summary["message"]

@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_nodes
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.si_scales import Laboratory
+from ocp.physics.systems.beam import Beam
 from ocp.physics.systems.lagged import LaggedTrap
-from ocp.physics.systems.trap import Trap
 from ocp.physics.thermodynamics import Thermodynamics, thermodynamics, trap_problem
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
@@ -20,6 +21,8 @@ from ocp.runtime.errors import InputError
 _LAG_EDGES = np.array([0.5, 1, 2, 3, 5, 8, 12, 18])
 # Exact for a stiffness of degree 6 times the slope of a cubic.
 _GAUSS_POINTS = 5
+# Without inertia a path has no slope, so its work takes this many times as many steps.
+_ROUGH = 8
 
 
 def clock_rate(laboratory: Laboratory | None) -> float:
@@ -29,7 +32,7 @@ def clock_rate(laboratory: Laboratory | None) -> float:
 
 @dataclass(frozen=True)
 class Drive:
-    """The stiffness of an ideal trap, from time 0 until it rests at k_f.
+    """The stiffness itself, with no lag, from time 0 until it rests at k_f.
 
     Behind a lag that is later than `duration`, the end of the command.
     """
@@ -40,13 +43,13 @@ class Drive:
 
     @classmethod
     def of(cls, problem: Problem, protocol: Protocol) -> "Drive":
-        problem = trap_problem(jax.device_get(problem), "The laboratory")
+        problem = trap_problem(jax.device_get(problem), "The laboratory").nominal
         used = protocol.trimmed()
         finite = np.isfinite(used.values).all() and np.isfinite(used.edges).all()
         if used.values.ndim != 2 or not finite or not used.duration > 0:
             raise InputError("The protocol must be one finite stiffness, of positive duration.")
         used = Protocol(used.edges - used.edges[0], used.values)
-        drive = cls(replace(problem, system=Trap()), used, float(used.duration))
+        drive = cls(problem, used, float(used.duration))
         if not isinstance(problem.system, LaggedTrap):
             return drive
         decays = used.edges[:, None] + problem.system.response_time * _LAG_EDGES[None, :]
@@ -57,7 +60,16 @@ class Drive:
             return thermodynamics(problem, command, times.ravel()).k.reshape(times.shape)
 
         edges = np.union1d(used.edges, decays[inside])
-        return replace(drive, stiffness=Protocol.from_function(lagging, edges))
+        unlagged = replace(problem, system=problem.system.trap)
+        return cls(unlagged, Protocol.from_function(lagging, edges), drive.duration)
+
+    @property
+    def beam(self) -> Beam:
+        return Anatomy.of(self.problem.system).beam
+
+    @property
+    def inertial(self) -> bool:
+        return Anatomy.of(self.problem.system).inertial
 
     @property
     def settled(self) -> float:
@@ -67,12 +79,13 @@ class Drive:
     def rate(self) -> float:
         """A bound on how fast the particle's position turns or relaxes."""
         k = np.append(self.stiffness.values, [self.problem.k_i, self.problem.k_f])
-        return float(1 + np.sqrt(np.abs(k).max()))
+        stiffest = np.abs(k).max() * self.beam.ratios.max()
+        return float(1 + np.sqrt(stiffest) if self.inertial else _ROUGH * stiffest)
 
     @property
     def relaxation_time(self) -> float:
         """About the slowest time on which the variance settles in the final trap."""
-        return float(1 + 0.5 / self.problem.k_f)
+        return float(self.inertial + 0.5 / self.problem.k_f)
 
     def between(self, first: float, last: float) -> Protocol:
         """The stiffness with a rest at k_i and one at k_f, reaching past `first` and `last`."""
@@ -97,9 +110,10 @@ class Drive:
 
     def work_weights(self, grid: Float[Array, " steps+1"]) -> Float[Array, "5 steps"]:
         """The work ∫ y dk / 2 in each step, as weights on y and y' at its start, y and y' at its
-        end, and y at its end again for a jump there. y is x², or its mean.
+        end, and y at its end again for a jump there. y is 2 U / k, or its mean.
 
-        Within a step y is taken as a cubic, and ∫ y dk = (k₁ − k₀) y₁ − ∫ (k − k₀) dy.
+        Within a step y is taken as a cubic, or without inertia as a line, and
+        ∫ y dk = (k₁ − k₀) y₁ − ∫ (k − k₀) dy.
         """
         steps, lengths = self.on_steps(grid), np.diff(grid)
         x, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
@@ -108,10 +122,9 @@ class Drive:
         pieces = np.broadcast_to(np.arange(len(lengths))[:, None], times.shape)
         start, end = steps.values[:, 0], steps.values[:, -1]
         excess = steps.on_piece(pieces, times) - start[:, None]
-        rise, early, late = (
-            excess @ (weights * slope)
-            for slope in (6 * x * (1 - x), (1 - x) * (1 - 3 * x), x * (3 * x - 2))
-        )
+        cubic = 6 * x * (1 - x), (1 - x) * (1 - 3 * x), x * (3 * x - 2)
+        slopes = cubic if self.inertial else (1, 0, 0)
+        rise, early, late = (excess @ (weights * slope) for slope in slopes)
         jumps = self.between(grid[0], grid[-1])(grid[1:]) - end
         return np.stack([rise, -lengths * early, end - start - rise, -lengths * late, jumps]) / 2
 

@@ -1,0 +1,94 @@
+"""Single particles in a beam's true potential, which the moment equations only approximate.
+
+Positions have the axes first and the paths last. With ρ² = Σ r x² / w², the potential is
+U = (k w²/4) (1 − exp(−2ρ²)).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ocp.physics.systems.beam import Beam
+from ocp.runtime.arrays import Array, namespace
+
+Positions = Float[Array, "*times axes paths"]
+Phase = Float[Array, "2 axes paths"]
+
+# The well ends at this ρ, within 1.2% of its top, or sooner where U is this many kT.
+_RIM, _NEVER = 1.5, 40.0
+_RADII = 4096
+
+
+def _stiffnesses(beam: Beam, x: Positions) -> Positions:
+    return namespace(beam, x).broadcast_to(beam.ratios[:, None], x.shape)
+
+
+def _squares(beam: Beam, x: Positions) -> Float[Array, "*times 1 paths"]:
+    return (_stiffnesses(beam, x) * x * x).sum(axis=-2, keepdims=True)
+
+
+def potential(beam: Beam, x: Positions) -> Float[Array, "*times paths"]:
+    """U / k."""
+    squares = _squares(beam, x)[..., 0, :]
+    if beam.waist is None:
+        return squares / 2
+    return -(beam.waist**2) / 4 * namespace(beam, x).expm1(-2 * squares / beam.waist**2)
+
+
+def pull(beam: Beam, x: Positions) -> Positions:
+    """∂U/∂x over k."""
+    harmonic = _stiffnesses(beam, x) * x
+    if beam.waist is None:
+        return harmonic
+    return harmonic * namespace(beam, x).exp(-2 * _squares(beam, x) / beam.waist**2)
+
+
+def has_escaped(beam: Beam, k: float, phase: Phase, inertial: bool) -> Bool[Array, " paths"]:
+    """Past the rim, or with the energy to get out."""
+    x, v = phase
+    if beam.waist is None:
+        return np.zeros(x.shape[-1], bool)
+    energy = k * potential(beam, x) + inertial * (v * v).sum(axis=0) / 2
+    return (energy > beam.depth(k)) | (_squares(beam, x)[0] > (_RIM * beam.waist) ** 2)
+
+
+class Boltzmann(NamedTuple):
+    """The equilibrium within the well. `shares` of the paths lie within `radii`, in √(Σ r x²)."""
+
+    beam: Beam
+    k: float
+    radii: Float[Array, " radii"]
+    shares: Float[Array, " radii"]
+    variances: Float[Array, " axes"]
+    free_energy: float  # up to a constant
+
+    @classmethod
+    def of(cls, beam: Beam, k: float) -> "Boltzmann":
+        if beam.waist is None:
+            none = np.zeros(0)
+            return cls(beam, k, none, none, 1 / (k * beam.ratios), beam.axes * np.log(k) / 2)
+        share = min(_NEVER / beam.depth(k), -np.expm1(-2 * _RIM**2))
+        radii = np.linspace(0, beam.waist * np.sqrt(-np.log1p(-share) / 2), _RADII)
+        middles = (radii[1:] + radii[:-1]) / 2
+        energies = k * potential(Beam(waist=beam.waist), middles[None])
+        weights = np.exp(-energies) * middles ** (beam.axes - 1) * radii[1]
+        total = weights.sum()
+        variances = weights @ middles**2 / total / beam.axes / beam.ratios
+        return cls(
+            beam, k, radii, np.append(0, weights.cumsum() / total), variances, -np.log(total)
+        )
+
+    def draw(self, random: np.random.Generator, count: int) -> Phase:
+        x, v = random.standard_normal((2, self.beam.axes, count))
+        if self.beam.waist is None:
+            return np.stack([x * np.sqrt(self.variances)[:, None], v])
+        radius = np.interp(random.random(count), self.shares, self.radii)
+        return np.stack([x * radius / np.sqrt((x * x).sum(axis=0) * self.beam.ratios[:, None]), v])
+
+
+def gaps(variances: Float[Array, " axes"], phase: Phase) -> Float[Array, "axes 3 paths"]:
+    """x², xv and v² against an equilibrium with these variances. Their means are the misses."""
+    xp = namespace(variances, phase)
+    x, v = phase[0] / xp.sqrt(variances)[:, None], phase[1]
+    return xp.stack([x * x - 1, x * v, v * v - 1], axis=1)
