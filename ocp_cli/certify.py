@@ -94,9 +94,11 @@ def _subject(folder: Path) -> "Solution | Transition":
                 "Solve again."
             )
         return solution
+    if not isinstance(described, dict):
+        raise ocp.InputError(f"{file} is damaged: it does not state the problem.")
     try:
         return solution_file.described_problem(described)
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, TypeError) as error:
         raise ocp.InputError(
             f"{file} states no problem that a certificate covers: that is the plain trap alone."
         ) from error

@@ -44,9 +44,10 @@ def _solution(summary: dict[str, Any]) -> list[tuple[str, str]]:
     switches = ", ".join(f"{time * factor:.6g}" for time in times[:_MOST_SWITCHES])
     more = f", and {len(times) - _MOST_SWITCHES} more" if len(times) > _MOST_SWITCHES else ""
     work = f"{summary['work']:.5f} kT, of which {summary['irreversible_work']:.5g} kT irreversible"
+    time, bound = _time(summary, "duration"), "" if summary["status"] == "solved" else "at most "
     return [
-        ("Minimal time" if least_time else "Duration", _time(summary, "duration")),
-        ("Work" if least_time else "Minimal work", work),
+        ("Minimal time", bound + time) if least_time else ("Duration", time),
+        ("Work", work) if least_time else ("Minimal work", bound + work),
         ("Arcs", f"{summary['arcs']}  (+ upper bound, - lower bound, S between them)"),
         ("Switching times", f"{switches} {unit}".strip() + more if times else "none"),
     ]
@@ -102,6 +103,8 @@ def _fragility(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _saving(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if "comparison_protocols" not in summary:
+        return []
     shortcut = summary["comparison_protocols"]["polynomial"]
     if shortcut is None or not math.isfinite(shortcut["work"]):
         return [("Polynomial shortcut", "none is this short")]

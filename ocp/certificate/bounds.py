@@ -108,8 +108,10 @@ def _parts(subject: Subject) -> tuple[Numbers, Solution | None]:
             "A certificate needs a problem from minimal_work or minimal_time, or its solution, "
             f"got {type(problem).__name__}."
         )
-    single = not np.ndim(problem.k_i) and is_trap_problem(problem)
-    if single and (beyond := _uncovered(options_of(problem))):
+    stated = {name: getattr(problem, name) for name in verifier.PROBLEM_NUMBERS}
+    if any(map(np.ndim, stated.values())) or (solution is not None and np.ndim(solution.cost)):
+        raise InputError("A certificate is for one problem, not a batch.")
+    if is_trap_problem(problem) and (beyond := _uncovered(options_of(problem))):
         raise InputError(
             f"Certificates cover the plain trap alone, not {' or '.join(beyond)}: the "
             "proof rests on one harmonic axis with inertia, whose stiffness can jump and whose "
@@ -120,9 +122,6 @@ def _parts(subject: Subject) -> tuple[Numbers, Solution | None]:
             f"Certificates cover Trap alone, not {type(problem.system).__name__}: the proof rests "
             "on the equations of the underdamped particle under a stiffness that can jump."
         )
-    stated = {name: getattr(problem, name) for name in verifier.PROBLEM_NUMBERS}
-    if any(map(np.ndim, stated.values())) or (solution is not None and np.ndim(solution.cost)):
-        raise InputError("A certificate is for one problem, not a batch.")
     problem.validate()
     return {name: None if x is None else float(x) for name, x in stated.items()}, solution
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def over_the_range(report: Report, check: Check) -> Report:
 
     `check` solves another problem from a guess, and itself ends with this function.
     """
-    solution: Any = report.solution
+    solution = report.solution
     if report.status.solved:
         stricter = solution.problem.stricter(solution.protocol)
         return report if stricter is None else check(stricter, solution.protocol)

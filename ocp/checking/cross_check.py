@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+from ocp.checking.continuum import over_the_range
 from ocp.checking.report import Extremal, Report
 from ocp.checking.verdict import judge, unchecked
 from ocp.core.accuracy import cost_floor
@@ -62,6 +64,10 @@ def cross_check(
         report = replace(report, solution=solution, message=explain(solution))
     ours, theirs = (x and left(x, problem) for x in (report.direct, report.indirect))
     report = replace(report, solution=left(report.solution, problem), direct=ours, indirect=theirs)
+    options: dict[str, Any] = {"independent": independent, "throw": False, "progress": progress}
+    report = over_the_range(
+        report, lambda other, guess: cross_check(other, direct, indirect, guess=guess, **options)
+    )
     if throw and not report.status.solved:
         raise SolveError(report.message, report.solution)
     return report

@@ -109,7 +109,7 @@ def _moments(
 def _times(problem: Transition, protocol: Protocol) -> Float[Array, " times"]:
     """Enough points for the oscillations, with one on each side of every edge."""
     edges = protocol.edges
-    radians = 2 * protocol.duration / problem.system.time_scale(np.abs(protocol.values).max())
+    radians = problem.radians(protocol)
     even = np.linspace(edges[0], edges[-1], int(np.clip(_POINTS_PER_RADIAN * radians, *_POINTS)))
     return np.unique(np.concatenate([even, edges, np.nextafter(protocol.jumps, -np.inf)]))
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ocp.checking.report import Report
+from ocp.core.scales import MAX_PHASE
 from ocp.core.solution import Solution
 from ocp.core.status import STOPPED, Reason
 from ocp.files import style
@@ -161,7 +162,8 @@ def _trap_parts(
         summary["worst_case"] = problem.peak_misses(solution.protocol)[0]._asdict()
     if laboratory is not None:
         summary["peak_spread_m"] = float(np.sqrt(laboratory.to(frailty.peak_variance, "m**2")))
-    if compare:
+    # Past the limit on a mesh, these replays would take minutes.
+    if compare and problem.radians(solution.protocol) <= 2 * MAX_PHASE:
         summary["comparison_protocols"] = _comparisons(problem, summary["duration"])
     return _trap_columns(rows, laboratory)
 

@@ -7,7 +7,9 @@ from ocp.lab.detector_fit import calibrate
 from ocp.lab.ensemble import Ensemble, simulate
 from ocp.lab.estimate import Estimate
 from ocp.lab.generator import export
+from ocp.lab.landing import Landing
 from ocp.lab.plots import plot
+from ocp.lab.polishing import Polished, polish
 from ocp.lab.reading import read_trace
 from ocp.lab.response import Response
 from ocp.lab.spectrum import Spectrum, fit_spectrum
@@ -20,6 +22,8 @@ __all__ = [
     "Detector",
     "Ensemble",
     "Estimate",
+    "Landing",
+    "Polished",
     "Response",
     "Spectrum",
     "Trace",
@@ -29,6 +33,7 @@ __all__ = [
     "export",
     "fit_spectrum",
     "plot",
+    "polish",
     "read_trace",
     "read_waveform",
     "simulate",

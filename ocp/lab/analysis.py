@@ -46,7 +46,7 @@ class Analysis:
         cumulative_work, work: in kT, up to each time and in all.
         jump_times, jump_works: the part of the work that each jump in stiffness does.
         final_miss: the relative distances of ⟨x²⟩, ⟨xv⟩ and ⟨v²⟩ from the target at the end, or
-            None if the traces stop too soon to tell.
+            None if the traces stop too soon to tell. Without inertia there is only the first.
     """
 
     problem: Transition
@@ -138,6 +138,8 @@ def analyse(
         )
     drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
     start = float(calibration.offset.value if offset is None else offset)
+    if not (drive.inertial or (calibration.readout.is_ideal and not calibration.leaks)):
+        raise InputError("The correction for a detector's flaws needs the underdamped model.")
     correction = Correction(calibration, drive, rate)
     first, last = traces.times[[0, -1]] - start - correction.delay
     if not first <= 0 < drive.duration / rate <= last:
@@ -148,22 +150,22 @@ def analyse(
         )
     random = np.random.default_rng(seed)
     data = variance_of(traces, random)
-    times, k_i = (data.times - start - correction.delay) * rate, float(drive.problem.k_i)
+    times, initial = (data.times - start - correction.delay) * rate, drive.problem.initial[0]
     books = drive.predict(times)
-    predicted = k_i * books.moments[:, 0]
+    predicted = books.moments[:, 0] / initial
 
     numbers = _calibration_draws(calibration, random)
     late = (numbers[:, 4] - start) * rate * (offset is None)
     recorded = np.vstack([data.value, data.draws])
     curves = correction.applied(recorded, numbers, (data.times - start) * rate, late)
-    curves += late[:, None] * 2 * k_i * books.moments[None, :, 1]
+    curves += late[:, None] * 2 * books.moments[None, :, 1] / initial
     variance = from_draws(curves[0], curves[1:])
     gaps = np.abs(np.vstack([curves[0] - predicted, curves[1:] - curves[:1]]) / variance.error)
     agreement = float(np.mean(gaps.max(axis=1) >= gaps[0].max()))
 
     grid, within, jumps = _work(drive, times, curves / predicted[None, :])
     total = np.cumsum(within + jumps, axis=0)
-    so_far = total[np.clip(grid.searchsorted(times, "right") - 1, 0, len(grid) - 1)]
+    so_far = _so_far(grid, total, times)
     jumped = np.isin(grid, drive.between(0, 0).jumps)
     miss = _final_miss(drive, calibration, times / rate, curves, drive.duration / rate)
     notes = [*data.notes, *(f"In the calibration: {x}" for x in calibration.notes if is_doubt(x))]
@@ -175,6 +177,11 @@ def analyse(
         notes.append(_disagreement(data.times, start, curves[0], predicted))
         if calibration.readout.bandwidth:
             notes.append("The correction for the bandwidth is then only approximate.")
+    expected = books.work
+    if drive.beam.axes > 1:
+        notes.append("The traces show the first axis, so the work and the final state are its own.")
+        parts = _work(drive, times, np.ones((1, len(times))))[1:]
+        expected = _so_far(grid, np.cumsum(sum(parts)), times)
     if miss is None:
         notes.append("The traces stop too soon after the protocol to show the final state.")
     return Analysis(
@@ -189,9 +196,9 @@ def analyse(
         predicted_variance=predicted,
         agreement=agreement,
         cumulative_work=from_draws(so_far[:, 0], so_far[:, 1:].T),
-        predicted_cumulative_work=books.work,
+        predicted_cumulative_work=expected,
         work=from_draws(total[-1, 0], total[-1, 1:]),
-        predicted_work=float(books.work[-1]),
+        predicted_work=float(expected[-1]),
         jump_times=grid[jumped] / rate,
         jump_works=from_draws(jumps[jumped, 0], jumps[jumped, 1:].T),
         final_miss=miss,
@@ -209,6 +216,10 @@ def _calibration_draws(calibration: Calibration, random: np.random.Generator) ->
     return calibration.numbers + np.vstack([0 * sizes, draws * sizes])
 
 
+def _so_far(grid: Array, total: Array, times: Array) -> Array:
+    return total[np.clip(grid.searchsorted(times, "right") - 1, 0, len(grid) - 1)]
+
+
 def _work(drive: Drive, times: Array, ratios: Curves) -> tuple[Array, Array, Array]:
     """Times from before the protocol to its end, the work that leads up to each, and that of a
     jump there.
@@ -223,7 +234,10 @@ def _work(drive: Drive, times: Array, ratios: Curves) -> tuple[Array, Array, Arr
     low, high = times.searchsorted([0, end])
     window = slice(max(low - _MARGIN, 0), high + _MARGIN)
     ratio = interpolate.CubicSpline(times[window], ratios[:, window].T)
-    u1, u2, _ = drive.predict(grid).moments.T[:, :, None]
+    axes, beam = drive.predict(grid).axes, drive.beam
+    # In a Gaussian beam ⟨U⟩ falls short of the harmonic k u1 / 2, by the predicted share.
+    share = 2 * beam.potential(axes[..., 0]) / (axes[..., 0] @ beam.ratios)
+    u1, u2, _ = (axes[:, 0] * share[:, None]).T[:, :, None]
     y = ratio(grid)
     parts = step_work(drive.work_weights(grid), y * u1, ratio(grid, 1) * u1 + 2 * y * u2)
     within, jumps = (np.pad(part, [(1, 0), (0, 0)]) for part in parts)
@@ -234,22 +248,28 @@ def _final_miss(
     drive: Drive, calibration: Calibration, times: Array, curves: Curves, end: float
 ) -> Estimate | None:
     """The variance's ringing after the end shows all three moments at the end."""
-    ratio, damping = float(drive.problem.k_f / drive.problem.k_i), calibration.damping.value
+    problem, damping = drive.problem, calibration.damping.value
+    ratio = float(problem.initial[0] / problem.target[0])
     k = ratio * (2 * np.pi * calibration.frequency.value / damping) ** 2
     later = (times - end) * damping
-    window = max(drive.relaxation_time, _TAIL_SAMPLES * (later[1] - later[0]))
+    relaxation = drive.relaxation_time if drive.inertial else 0.5 / k
+    window = max(relaxation, _TAIL_SAMPLES * (later[1] - later[0]))
     tail = (later >= 0) & (later <= window)
     if tail.sum() < _TAIL_SAMPLES:
         return None
     a, g = free_motion(k, later[tail])
     shapes = np.stack([a * a, 2 * np.sqrt(k) * a * g, k * g * g], axis=1)
+    if not drive.inertial:
+        shapes = np.exp(-2 * k * later[tail, None])
     miss = (ratio * curves[:, tail] - 1) @ np.linalg.pinv(shapes, rtol=0).T
     return from_draws(miss[0], miss[1:])
 
 
 def _doubts(drive: Drive, calibration: Calibration, rate: float, step: float) -> list[str]:
-    notes = []
-    designed = np.sqrt(drive.problem.k_i) * rate / (2 * np.pi)
+    notes: list[str] = []
+    designed = drive.problem.initial[0] ** -0.5 * rate / (2 * np.pi)
+    if not drive.inertial:  # Such traces do not tell the frequency from the damping.
+        return notes
     for name, unit, found, design in (
         ("trap frequency", "Hz", calibration.frequency, designed),
         ("damping", "/s", calibration.damping, rate),

@@ -72,6 +72,11 @@ class Drive:
         return Anatomy.of(self.problem.system).inertial
 
     @property
+    def harmonic(self) -> "Drive":
+        """The same stiffness on one harmonic axis."""
+        return replace(self, problem=replace(self.problem, system=self.beam.trap))
+
+    @property
     def settled(self) -> float:
         return float(self.stiffness.edges[-1])
 

@@ -11,13 +11,15 @@ from jaxtyping import Float
 
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
-from ocp.lab import langevin
+from ocp.lab import langevin, well
 from ocp.lab.detector import Detector, recording
 from ocp.lab.drive import Drive, clock_rate, step_work
 from ocp.lab.estimate import Estimate, entries, mean_of, normal
+from ocp.lab.landing import Landing, Tally
 from ocp.lab.reading import read_trace
 from ocp.lab.recorder import Recorder
 from ocp.lab.trace import Trace
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
@@ -35,9 +37,11 @@ class Ensemble:
     Attributes:
         times: counted from the protocol's start.
         stiffness: what the particles felt, over the whole record.
-        moments: the particles' own (u1, u2, u3) at those times, free of the detector's noise.
-        works: the work of each path in kT, with every jump.
+        moments: the particles' own (u1, u2, u3) at those times, free of the detector's noise, on
+            the first axis. Without inertia only u1 means anything.
+        works: the work of each path in kT, with every jump, on all axes.
         traces: what the detector recorded, if there was one.
+        landing: the miss at the protocol's end, and the share that escaped.
     """
 
     problem: Transition
@@ -50,6 +54,11 @@ class Ensemble:
     works: Float[Array, " paths"]
     predicted_work: float
     traces: Trace | None
+    landing: Landing | None = None
+
+    @property
+    def moment_count(self) -> int:
+        return 3 if Anatomy.of(self.problem.system).inertial else 1
 
     @property
     def work(self) -> Estimate:
@@ -57,7 +66,9 @@ class Ensemble:
 
     @property
     def free_energy(self) -> float:
-        return float(np.log(self.problem.k_f / self.problem.k_i) / 2)
+        beam, ks = Anatomy.of(self.problem.system).beam, (self.problem.k_i, self.problem.k_f)
+        first, last = (well.Boltzmann.of(beam, float(k)).free_energy for k in ks)
+        return float(last - first)
 
     @property
     def jarzynski(self) -> Estimate:
@@ -69,7 +80,7 @@ class Ensemble:
     def deviation(self) -> float:
         """The root mean square distance of the moments from the prediction, in standard errors."""
         distance = (self.moments.value - self.predicted_moments) / self.moments.error
-        return float(np.sqrt(np.mean(distance**2)))
+        return float(np.sqrt(np.mean(distance[:, : self.moment_count] ** 2)))
 
     def as_dict(self) -> dict[str, Any]:
         shares = (0.025, 0.16, 0.5, 0.84, 0.975)
@@ -82,6 +93,7 @@ class Ensemble:
             "free_energy": self.free_energy,
             **entries("jarzynski", self.jarzynski),
             "moment_deviation": self.deviation,
+            "landing": self.landing and self.landing.as_dict(),
         }
 
 
@@ -98,7 +110,7 @@ def simulate(
 ) -> Ensemble:
     """Follow `count` particles from equilibrium at k_i, through `protocol`, to rest at k_f.
 
-    The particle has inertia, whichever trap the problem names. A lagged trap lags.
+    The particles feel the true force of the problem's nominal trap, with any lag.
 
     Args:
         detector: also record each path, at this detector's times.
@@ -115,7 +127,8 @@ def simulate(
     clock, step = watcher.clock(drive, rate)
     times = (clock - watcher.offset) * rate
     recorder = Recorder.of(watcher, drive, rate, times)
-    run, *leaking = (_Run.of(axis, recorder.times) for axis in (drive, *recorder.axes))
+    run, tally = _Run.of(drive, recorder.times), Tally(drive)
+    leaking = [_Run.of(axis.harmonic, recorder.times) for axis in recorder.axes]
     metres = 1.0 if laboratory is None else float(np.sqrt(laboratory.to(1.0, "m**2")))
 
     narrow = count <= 4 * _NARROW or _WIDE * len(recorder.times) > _BATCH_VALUES
@@ -126,7 +139,7 @@ def simulate(
         for first in range(0, count, width):
             rows = slice(first, min(first + width, count))
             random = np.random.default_rng([seed, first])
-            positions, works[rows] = run.batch(random, width, rows.stop - first, sums)
+            positions, works[rows] = run.batch(random, width, rows.stop - first, sums, tally)
             if signal is not None:
                 others = [x.batch(random, width, len(positions), sums.copy())[0] for x in leaking]
                 signal[rows] = recorder.signal(positions, others, metres, random)
@@ -151,17 +164,20 @@ def simulate(
         works=works,
         predicted_work=float(books.work[-1]),
         traces=traces,
+        landing=tally.landing(),
     )
 
 
 @dataclass(frozen=True)
 class _Run:
-    """The steps that every batch takes. `sampled` says which of their edges are recorded."""
+    """The steps that every batch takes. `sampled` says which of their edges are recorded, and
+    `end` at which the protocol ends."""
 
-    k_i: float
+    start: well.Boltzmann
     steps: Protocol
     weights: Float[Array, "5 steps"]
     sampled: Array
+    end: int
 
     @classmethod
     def of(cls, drive: Drive, times: Float[Array, " times"]) -> "_Run":
@@ -173,22 +189,31 @@ class _Run:
                 "Shorten the record."
             )
         grid = langevin.step_grid(stops, drive.rate)
-        k_i = float(drive.problem.k_i)
-        return cls(k_i, drive.on_steps(grid), drive.work_weights(grid), grid.searchsorted(times))
+        start = well.Boltzmann.of(drive.beam, float(drive.problem.k_i))
+        marks = grid.searchsorted(times), int(grid.searchsorted(drive.duration))
+        return cls(start, drive.on_steps(grid), drive.work_weights(grid), *marks)
 
     def batch(
-        self, random: np.random.Generator, width: int, used: int, sums: Float[Array, "2 times 3"]
+        self,
+        random: np.random.Generator,
+        width: int,
+        used: int,
+        sums: Float[Array, "2 times 3"],
+        tally: Tally | None = None,
     ) -> tuple[Float[Array, "used times"], Float[Array, " used"]]:
         """The positions and works of `used` paths. Their moments and squares go into `sums`."""
-        start = random.standard_normal((2, width)) * [[self.k_i**-0.5], [1.0]]
+        start, beam = self.start.draw(random, width), self.start.beam
         positions, work = np.empty((used, len(self.sampled)), np.float32), np.zeros(used)
-        for first, points in langevin.paths(int(random.integers(2**63)), start, self.steps):
-            x, v = points[:, 0, :used], points[:, 1, :used]
+        for first, points in langevin.paths(int(random.integers(2**63)), start, self.steps, beam):
+            x, v = points[:, 0, :, :used], points[:, 1, :, :used]
             last = first + len(x) - 1
             if (weights := self.weights[:, first:last]).any():
-                work += np.sum(step_work(weights, x * x, 2 * x * v), axis=(0, 1))
+                y, slope = well.potential(beam, x), (well.pull(beam, x) * v).sum(axis=1)
+                work += 2 * np.sum(step_work(weights, y, slope), axis=(0, 1))
+            if tally is not None and first < self.end <= last:
+                tally.add(points[self.end - first, ..., :used])
             seen = slice(*self.sampled.searchsorted([first + 1, last + 1]))
-            x, v = x[self.sampled[seen] - first], v[self.sampled[seen] - first]
+            x, v = x[self.sampled[seen] - first, 0], v[self.sampled[seen] - first, 0]
             positions[:, seen] = x.T
             for n, product in enumerate((x * x, x * v, v * v)):
                 sums[0, seen, n] += product.sum(axis=1)

@@ -99,22 +99,23 @@ def _waveform(waveform: Waveform) -> "Figure":
 
 @plot.register(Ensemble)
 def _ensemble(run: Ensemble) -> "Figure":
-    figure, panels = style.new_figure(5, size=(8.0, 10.0))
+    count = run.moment_count
+    figure, panels = style.new_figure(2 + count, size=(8.0, 4.6 + 1.8 * count))
     rate = clock_rate(run.laboratory)
     factor, label = _seconds(run.laboratory, run.times[-1] / rate)
-    t, k_f = run.times / rate * factor, float(run.problem.k_f)
+    t, k_f = run.times / rate * factor, 1 / float(run.problem.target[0])
     _stiffness(panels[0], run.problem, run.stiffness, factor / rate, color=style.BLUE)
     names = ("⟨x²⟩ / target", "⟨xv⟩ / (kT / mΩ)", "⟨v²⟩ / target")
-    for n, (panel, size) in enumerate(zip(panels[1:4], (k_f, k_f**0.5, 1), strict=True)):
+    for n, (panel, size) in enumerate(zip(panels[1:-1], (k_f, k_f**0.5, 1), strict=False)):
         found = Estimate(*(part[:, n] * size for part in run.moments))
         model = run.predicted_moments[:, n] * size
         _against(panel, t, found, model, ("ensemble", "moment equations"))
         panel.set_ylabel(names[n])
         panel.sharex(panels[0])
     _legend_above(panels[1])
-    _mark_ends(panels[:4], run.duration / rate * factor)
-    panels[3].set_xlabel(label)
-    last = panels[4]
+    _mark_ends(panels[:-1], run.duration / rate * factor)
+    panels[-2].set_xlabel(label)
+    last = panels[-1]
     last.hist(run.works, bins=100, density=True, log=True, color=style.SKY)
     last.axvline(run.work.value, color=style.BLUE, label="mean work")
     last.axvline(run.free_energy, color=style.VERMILION, linestyle="--", label="ΔF")
@@ -149,7 +150,7 @@ def _analysis(run: Analysis) -> "Figure":
         top, run.problem, run.stiffness, factor / clock_rate(run.laboratory), color=style.BLUE
     )
     _against(middle, t, run.variance, run.predicted_variance, names)
-    target = run.problem.k_i / run.problem.k_f
+    target = run.problem.target[0] / run.problem.initial[0]
     middle.axhline(target, color=style.BLACK, linewidth=0.7, label="target")
     middle.set_ylabel("⟨x²⟩ / initial")
     _legend_above(middle)

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,6 +52,12 @@ class Waveform:
     source_work: float
     notes: tuple[str, ...]
 
+    @cached_property
+    def worst_miss(self) -> float | None:
+        """Over the problem's whole tolerance, if it has one."""
+        tolerant = self.problem.tolerance is not None
+        return self.problem.peak_misses(self.protocol)[0].miss if tolerant else None
+
     def as_dict(self, format: str = "csv") -> dict[str, Any]:
         """What the generator must be set to, and what a replay gave.
 
@@ -62,6 +69,14 @@ class Waveform:
         points, notes = max(len(self.signal), kind.fewest), list(self.notes)
         if kind.instrument:
             notes += kind.instrument.check(self.sample_rate, low, high, self.response.unit)
+        over = {}
+        if (tolerance := self.problem.tolerance) is not None:
+            over = {"worst_miss": self.worst_miss}
+            if self.worst_miss > tolerance.miss:
+                notes.append(
+                    f"Over the tolerance it misses by up to {self.worst_miss:.4g}, where "
+                    f"{tolerance.miss:g} is allowed. Use more bits, or solve for a smaller miss."
+                )
         return {
             "format_version": FORMAT_VERSION,
             "format": format,
@@ -79,6 +94,7 @@ class Waveform:
             "final_level": float(self.signal[-1]),
             "bits": self.bits,
             "miss": self.miss,
+            **over,
             "work": self.work,
             "source_work": self.source_work,
             "notes": tuple(notes),

@@ -13,7 +13,7 @@ ERRORS = {"frequency": 0.01, "damping": 0.1}
 # A miss that spoils a protocol: one that a few thousand traces show, or a tenth of the whole way.
 _SPOILED, _SPOILED_SHARE = 0.05, 0.1
 _WIDE = 2.0  # times the larger spread at rest, which is four times the energy
-_POINTS_A_RADIAN, _POINTS, _ZOOM_POINTS, _ZOOMS, _CONTENDERS = 4, (256, 65536), 17, 2, 4
+_POINTS_A_RADIAN, _POINTS = 8, (1024, 65536)
 # Inertia changes the answer by about the larger of k and 1 / duration.
 _NO_INERTIA, _MUCH_INERTIA = 1e-3, 0.05
 
@@ -58,18 +58,18 @@ def fragility(problem: Transition, protocol: Protocol) -> Fragility:
 
 
 def _peak_variance(problem: Transition, protocol: Protocol) -> float:
-    """A grid that follows the oscillations, and finer ones around its highest crests."""
-    radians = 2 * protocol.duration / problem.system.time_scale(np.abs(protocol.values).max())
-    count = int(np.clip(_POINTS_A_RADIAN * radians, *_POINTS))
-    times = np.union1d(np.linspace(protocol.edges[0], protocol.edges[-1], count), protocol.edges)
-    for _ in range(_ZOOMS + 1):
-        u1 = integrate(problem, protocol, times).states[:, 0]
-        beside = np.pad(u1, 1)
-        crests = np.flatnonzero((u1 >= beside[:-2]) & (u1 >= beside[2:]))
-        crests = crests[np.argsort(u1[crests])[-_CONTENDERS:]]
-        before, after = (times[np.clip(crests + side, 0, len(times) - 1)] for side in (-1, 1))
-        times = np.union1d(np.linspace(before, after, _ZOOM_POINTS), times[crests])
-    return float(u1.max())
+    """From one replay, on a grid that follows the oscillations unless they are too many."""
+    wanted = _POINTS_A_RADIAN * problem.radians(protocol)
+    even = np.linspace(protocol.edges[0], protocol.edges[-1], int(np.clip(wanted, *_POINTS)))
+    times = np.union1d(even, protocol.edges)
+    states = integrate(problem, protocol, times).states
+    u1, anatomy = states[:, 0], Anatomy.of(problem.system)
+    if wanted > _POINTS[1]:
+        return float(u1.max())
+    u2 = anatomy.moments(states)[:, 0, 1]
+    crests = np.flatnonzero((u2[:-1] > 0) & (u2[1:] < 0))
+    rise = np.diff(times)[crests] * u2[crests] ** 2 / -np.diff(u2)[crests]  # u1' = 2 u2 is a line.
+    return float(np.max(u1[crests] + rise, initial=u1.max()))
 
 
 def model_notes(problem: Transition) -> list[str]:

@@ -226,10 +226,13 @@ class Transition(Problem):
         """The local maxima of the miss over the whole tolerance, the largest first."""
         assert self.tolerance is not None
         protocol = protocol.trimmed()
-        slowest = self.system.time_scale(np.abs(protocol.values).max())
-        return self.tolerance.peaks(
-            partial(self.miss_in, protocol), float(2 * protocol.duration / slowest)
-        )
+        return self.tolerance.peaks(partial(self.miss_in, protocol), self.radians(protocol))
+
+    def radians(self, protocol: Protocol) -> float:
+        """About how far the moments of the fastest axis turn or relax along `protocol`."""
+        ratio = Anatomy.of(self.system).beam.ratios.max()
+        k = ratio * max(np.abs(protocol.values).max(), self.k_i)
+        return float(2 * protocol.duration / self.system.time_scale(k))
 
     def stricter(self, protocol: Protocol) -> "Transition | None":
         if self.tolerance is None or self._copies.priced:

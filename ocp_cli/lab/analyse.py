@@ -61,7 +61,7 @@ def analyse(
             ("agreement", f"p = {run.agreement:.3f} for the variance against the prediction"),
         ]
         if run.final_miss is not None:
-            for name, *miss in zip(("⟨x²⟩", "⟨xv⟩", "⟨v²⟩"), *run.final_miss, strict=True):
+            for name, *miss in zip(("⟨x²⟩", "⟨xv⟩", "⟨v²⟩"), *run.final_miss, strict=False):
                 rows.append((f"final miss in {name}", shown(lab.Estimate(*miss), "", prefix=False)))
         verdict = _VERDICTS[run.reached]
         if needed := run.traces_needed:

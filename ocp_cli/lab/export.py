@@ -94,6 +94,8 @@ def export(
 
         data, unit = {**waveform.as_dict(form), "path": out}, response.unit or "× initial power"
         duration = units.readable(data["duration_s"], "s", 5)
+        worst = waveform.worst_miss
+        over = "" if worst is None else f", and at most {worst:.4g} over the tolerance"
         rows = [
             ("samples", f"{data['samples']} in {duration}, between an initial and a final level"),
             ("span", f"{data['low']:.6g} to {data['high']:.6g} {unit}"),
@@ -102,7 +104,7 @@ def export(
                 f"{data['initial_level']:.6g} before and {data['final_level']:.6g} {unit} after",
             ),
             ("bits", str(waveform.bits or "not quantised")),
-            ("miss", f"{waveform.miss:.2g}"),
+            ("miss", f"{waveform.miss:.2g}{over}"),
             (
                 "work",
                 f"{waveform.work:.6g} kT, against {waveform.source_work:.6g} kT off the clock",
@@ -147,9 +149,11 @@ def _response(
     if (bias is not None and gain is None) or ((power or decimal) and table is None):
         raise InputError("--bias goes with --gain, and --initial-power and --decimal with --table.")
     if table is not None:
+        inertial = laboratory is None or laboratory.inertial
+        hertz = math.sqrt(k_i) * damping / (2 * math.pi) if inertial else None
         return Response.read(
             table,
-            frequency=math.sqrt(k_i) * damping / (2 * math.pi),
+            frequency=hertz,
             stiffness=stiffness,
             power=None if power is None else units.quantity(power, "W", "--initial-power"),
             decimal=decimal,

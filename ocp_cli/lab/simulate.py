@@ -101,9 +101,12 @@ def simulate(
             ("moments", f"{run.deviation:.2f} standard errors from the moment equations"),
             ("⟨exp(ΔF − W)⟩", shown(run.jarzynski, "", prefix=False)),
         ]
+        if (landing := run.landing) is not None:
+            escapes = f", and {landing.escaped:.2%} escape" if landing.escaped else ""
+            rows.append(("final miss", shown(landing.miss, "", prefix=False) + escapes))
         if out is not None:
             columns = {"s": run.times, "k": run.stiffness(run.times)}
-            for n, name in enumerate(("u1", "u2", "u3")):
+            for n, name in enumerate(("u1", "u2", "u3")[: run.moment_count]):
                 columns[name] = run.moments.value[:, n]
                 columns[f"{name}_error"] = run.moments.error[:, n]
                 columns[f"{name}_predicted"] = run.predicted_moments[:, n]
