@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ocp.runtime.arrays import Array
 
 # The normal distribution's 97.5% point.
-_Z95 = 1.959964
+Z95 = 1.959964
 
 
 class Estimate(NamedTuple):
@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
 
 
 def normal(value: Float[Array, "*shape"], error: Float[Array, "*shape"]) -> Estimate:
-    return Estimate(value, error, value - _Z95 * error, value + _Z95 * error)
+    return Estimate(value, error, value - Z95 * error, value + Z95 * error)
 
 
 def mean_of(samples: Float[Array, " samples"]) -> Estimate:

@@ -6,37 +6,42 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.lab.clipping import Limits
+from ocp.lab.corner import Corner
 from ocp.lab.estimate import Estimate, entries, normal
-from ocp.lab.peaks import DISTINCT_WIDTHS, Peaks
-from ocp.lab.periodogram import Periodogram
+from ocp.lab.periodogram import POOR_FIT
+from ocp.lab.resonance import BROAD, MOVES, SEARCH, Measurement, Survey
 from ocp.lab.trace import Trace
 from ocp.physics.units import positive, readable
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
-# Bands as multiples of `near`. The wide one is for a peak broader than _BROAD times `near`.
-_BAND, _WIDE_BAND, _BROAD = (0.6, 1.4), (0.05, 3.0), 0.2
-# How far from `near` the peak may lie, as a share of it.
-_SEARCH = 0.15
-_FEWEST_BINS, _RESOLVED_BINS = 30, 2.0
-# A reduced χ² that 20 groups of bins exceed by chance once in a thousand fits.
-_POOR_FIT = 2.3
+# A number is not offered for a problem file past this relative error, or this reduced χ².
+_VAGUE, _NO_FIT = 0.35, 6.0
+# An overdamped fit must hold this share of the signal, and be within this factor of `near`.
+_CORNER_SHARE, _CORNER_SEARCH = 0.3, 10.0
+# How close `near` must be to an overdamped trap's frequency to vouch for its second corner.
+_VOUCHES = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A thermal peak.
+    """A thermal peak, or an overdamped particle's corner.
 
     Attributes:
-        frequency: the undamped trap frequency, in Hz.
-        damping: γ/m, in 1/s.
+        frequency: the undamped trap frequency, in Hz. That of a broadened peak is its centre of
+            mass, and its interval spans the drift and the frequency at small amplitudes.
+        damping: γ/m, in 1/s. This and `frequency` are None if the trace shows no inertia.
         variance: the area under the peak, in the trace's unit squared.
         other_peaks, lines: in Hz, the peaks fitted beside it and the narrow lines left out.
         frequencies, density, model, used: the periodogram, the fit, and the bins that it used.
+        corner: κ/2πγ in Hz, for an overdamped particle.
+        broadened: whether drift or anharmonicity has widened the peak.
+        usable: whether the numbers are sound enough for a problem file. If not, a note says why.
     """
 
-    frequency: Estimate
-    damping: Estimate
+    frequency: Estimate | None
+    damping: Estimate | None
     variance: Estimate
     other_peaks: tuple[float, ...]
     lines: tuple[float, ...]
@@ -46,9 +51,14 @@ class Spectrum:
     density: Float[Array, " bins"]
     model: Float[Array, " bins"]
     used: Bool[Array, " bins"]
+    corner: Estimate | None = None
+    broadened: bool = False
+    usable: bool = True
 
     def problem_lines(self) -> list[str]:
-        """Lines for a problem file."""
+        """Lines for a problem file, or none if the fit is not `usable`."""
+        if not (self.usable and self.damping and self.frequency):
+            return []
         return [
             "[bath]",
             f'damping = "{self.damping.value:.4g} 1/s"',
@@ -57,10 +67,17 @@ class Spectrum:
         ]
 
     def as_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, estimate in (
+            ("frequency_hz", self.frequency),
+            ("damping_per_s", self.damping),
+            ("corner_hz", self.corner),
+            ("variance", self.variance),
+        ):
+            found |= entries(name, estimate) if estimate else {name: None}
         return {
-            **entries("frequency_hz", self.frequency),
-            **entries("damping_per_s", self.damping),
-            **entries("variance", self.variance),
+            **found,
+            "broadened": self.broadened,
             "other_peaks_hz": self.other_peaks,
             "lines_hz": self.lines,
             "problem_lines": self.problem_lines(),
@@ -72,99 +89,145 @@ def fit_spectrum(trace: Trace, near: float) -> Spectrum:
     """Fit the thermal peak nearest to `near`, in Hz, by Whittle's likelihood.
 
     Neighbouring peaks are fitted with it, and narrow lines are left out. Segments are averaged.
+    Where there is no peak, the corner of an overdamped particle is fitted.
     """
     if positive(near, "--near") >= 0.5 / trace.step:
         raise InputError(
             f"--near is {readable(near, 'Hz')}, but this trace holds nothing above "
             f"{readable(0.5 / trace.step, 'Hz')}, half its sample rate."
         )
-    fit, lines = _fit_band(trace, near, _BAND)
-    peak = _wanted(fit, near)
-    if peak is None or fit.table[peak, 2] > _BROAD * near:
-        wide, wide_lines = _fit_band(trace, near, _WIDE_BAND)
-        if (wide_peak := _wanted(wide, near)) is not None:
-            fit, lines, peak = wide, wide_lines, wide_peak
-    narrow = [_is_line(fit, n) for n in range(len(fit.table))]
-    lines = sorted([*lines, *fit.table[narrow, 1]])
-    clear = np.flatnonzero(fit.stands_out())
-    others = [float(fit.table[n, 1]) for n in clear if n != peak and not narrow[n]]
-    if peak is None:
-        raise InputError(_nothing_found(near, others, lines, fit.data.resolution))
+    survey, axis = Survey.near(trace, near)
+    found = None
+    if axis not in survey.clear() or survey.breadth(axis or 0) > BROAD * near:
+        found = _overdamped(trace, near)
+    if found is None:
+        if axis is None:
+            raise InputError(_nothing_found(near, survey))
+        found = _resonant(survey, axis, near, trace.unit)
+    limits = Limits()
+    for chunk in trace.chunks():
+        limits.count_ends(chunk)
+    return replace(found, notes=(*trace.notes, *limits.notes(trace.unit), *found.notes))
 
-    fit, peak = fit.focused(peak)
-    variance, centre, width = fit.table[peak]
-    errors, misfit = fit.errors(peak)
-    notes = []
-    if misfit > _POOR_FIT:
-        notes.append(
-            f"The peak is not quite that of a harmonic trap (reduced χ² {misfit:.1f}). Drift or "
-            "anharmonicity would broaden it, and the damping would then be too high."
+
+def _resonant(survey: Survey, axis: int, near: float, unit: str) -> Spectrum:
+    peak, lines = survey.measured(axis)
+    fit, centre, width = peak.fit, peak.frequency.value, peak.width
+    notes = [_broadening(peak)] if peak.broadened else []
+    faults: list[str] = []
+    if peak.misfit > POOR_FIT:
+        (faults if peak.misfit > _NO_FIT else notes).append(
+            f"The fitted shape is not quite that of the peak (reduced χ² {peak.misfit:.1f}), and "
+            "the intervals were widened for that. Look at the plot."
         )
-    if not fit.stands_out()[peak]:
-        notes.append("The peak is lower than the noise floor, and may be a part of it.")
-    if any(abs(line - near) < abs(centre - near) - width for line in lines):
+    if not fit.stands_out()[peak.peak]:
+        faults.append("The peak is lower than the noise floor, and may be a part of it.")
+    if width.error > _VAGUE * width.value:
+        faults.append("The damping is barely known. Record for longer, or at a higher pressure.")
+    if width.value > 2 * centre:
+        faults.append("This is no peak, and the spectrum is not an overdamped particle's either.")
+    if any(abs(line - near) < abs(centre - near) - survey.breadth(axis) for line in lines):
         notes.append("A narrow line nearer to --near than this peak was taken for a drive.")
     return Spectrum(
-        frequency=normal(centre, errors[1]),
-        damping=normal(2 * np.pi * width, 2 * np.pi * errors[2]),
-        variance=normal(variance, errors[0]),
-        other_peaks=tuple(sorted(others)),
+        frequency=peak.frequency,
+        damping=Estimate(*(2 * np.pi * part for part in width)),
+        variance=peak.variance,
+        other_peaks=tuple(peak.others),
         lines=tuple(map(float, lines)),
-        notes=(*trace.notes, *notes),
-        unit=trace.unit,
+        notes=(*notes, *faults),
+        unit=unit,
         frequencies=fit.data.frequencies,
         density=fit.data.density,
         model=fit.model(),
         used=fit.free,
+        broadened=peak.broadened,
+        usable=not faults,
     )
 
 
-def _fit_band(trace: Trace, near: float, band: tuple[float, float]) -> tuple[Peaks, list[float]]:
-    data = Periodogram.of(trace, near, band[0] * near, band[1] * near)
-    if len(data.frequencies) < _FEWEST_BINS:
-        raise InputError(
-            f"A record of {readable(trace.samples * trace.step, 's')} is too short for a spectrum "
-            f"near {readable(near, 'Hz')}. It must span many relaxation times."
+def _broadening(peak: Measurement) -> str:
+    causes, motion = [], peak.motion
+    if motion and motion.drift_chance < MOVES:
+        causes.append(f"drifts by {readable(motion.drift, 'Hz', 3)} (root mean square)")
+    if motion and motion.shift_chance < MOVES:
+        way, size = "falls" if motion.shift.value < 0 else "rises", abs(motion.shift.value)
+        causes.append(f"{way} by {readable(size, 'Hz', 3)} for each kT of energy")
+    cause = "by drift, anharmonicity or a second axis too close to tell apart"
+    if causes:
+        cause = f"as its frequency {' and '.join(causes)}"
+    return (
+        f"The peak is broadened, {cause}. It was fitted as one, the damping comes from its wings, "
+        "and the intervals are wider for it."
+    )
+
+
+def _overdamped(trace: Trace, near: float) -> Spectrum | None:
+    """The corner, if the whole spectrum is that of a particle that does not ring."""
+    if (fit := Corner.of(trace)) is None:
+        return None
+    data, covariance, misfit = fit.data, fit.covariance(), fit.misfit()
+
+    def power(*exponents: float) -> Estimate:
+        """A product of powers of the fitted numbers."""
+        slopes = np.array(exponents[: len(fit.numbers)])
+        log = normal(slopes @ fit.numbers, np.sqrt(slopes @ covariance @ slopes))
+        value, low, high = np.exp(np.clip([log.value, log.low, log.high], -300, 300))
+        return Estimate(value, value * log.error, low, high)
+
+    variance, corner = power(1, 0, 0, 0), power(0, 1, 0, 0)
+    frequency, width = (power(0, 0.5, 0, 0.5), power(0, 0, 0, 1))
+    inertial, top = len(fit.numbers) > 3, data.frequencies[fit.free][-1]
+    highest = frequency.value if inertial else corner.value
+    if not (
+        (not inertial or width.value > frequency.value)
+        and variance.value > _CORNER_SHARE * data.density @ fit.free * data.resolution
+        and corner.error < _VAGUE * corner.value
+        and data.frequencies[0] < corner.value < top
+        and corner.value / _CORNER_SEARCH < near < highest * _CORNER_SEARCH
+        and misfit < _NO_FIT
+    ):
+        return None
+    notes = ["The particle is overdamped, so its spectrum was fitted whole, with its aliases."]
+    if top < 0.3 / trace.step:
+        notes.append(f"Above {readable(top, 'Hz', 3)} it has another shape, and was left out.")
+    if misfit > POOR_FIT:
+        notes.append(f"The fit is poor (reduced χ² {misfit:.1f}), and its intervals were widened.")
+    usable = inertial and 1 / _VOUCHES < near / frequency.value < _VOUCHES
+    if inertial:
+        notes.append(
+            f"The frequency and the damping rest on a second corner near "
+            f"{readable(width.value, 'Hz', 3)}. They mean nothing if that is the detector's."
+            + " Give the frequency as --near if it is what you expect."
+            * (not usable)
         )
-    if not (data.density > 0).all():
-        raise InputError(f"Channel {trace.name!r} is constant. Choose another with --channel.")
-    lines, free = data.lines(None)
-    if free.sum() < _FEWEST_BINS:
-        raise InputError(_nothing_found(near, [], list(lines), data.resolution))
-    fit = Peaks.floor_only(data, 1 / trace.step, free).grown()
-    for _ in range(2):
-        lines, free = data.lines(fit.model())
-        if (free == fit.free).all() or free.sum() < _FEWEST_BINS:
-            break
-        fit = replace(fit, free=free).grown()
-    return fit, list(lines)
+    else:
+        notes.append("It shows no inertia: the corner gives κ/γ, but neither κ/m nor γ/m.")
+    return Spectrum(
+        frequency=frequency if inertial else None,
+        damping=Estimate(*(2 * np.pi * part for part in width)) if inertial else None,
+        variance=variance,
+        other_peaks=(),
+        lines=tuple(map(float, fit.lines)),
+        notes=tuple(notes),
+        unit=trace.unit,
+        frequencies=data.frequencies,
+        density=data.density,
+        model=fit.model(data.frequencies),
+        used=fit.free,
+        corner=corner,
+        usable=bool(usable and width.error < _VAGUE * width.value),
+    )
 
 
-def _is_line(fit: Peaks, peak: int) -> bool:
-    """Whether a fitted peak is unresolved, or a spike on a much broader one."""
-    _, centres, widths = fit.table.T
-    beneath = (np.abs(centres - centres[peak]) < widths) & (widths < _BROAD * centres)
-    broader = beneath & fit.stands_out() & (widths > DISTINCT_WIDTHS * widths[peak])
-    return bool(widths[peak] < _RESOLVED_BINS * fit.data.resolution or broader.any())
-
-
-def _wanted(fit: Peaks, near: float) -> int | None:
-    distance = np.abs(fit.table[:, 1] - near)
-    close = np.flatnonzero(distance < np.maximum(_SEARCH * near, fit.table[:, 2] / 2))
-    tall = fit.stands_out()
-    peaks = [int(n) for n in close if not _is_line(fit, int(n))]
-    return min(peaks, key=lambda n: (not tall[n], distance[n]), default=None)
-
-
-def _nothing_found(near: float, peaks: list[float], lines: list[float], resolution: float) -> str:
-    message = f"No thermal peak lies within {_SEARCH:.0%} of {readable(near, 'Hz')}."
-    if peaks:
-        listed = ", ".join(readable(peak, "Hz") for peak in sorted(peaks))
+def _nothing_found(near: float, survey: Survey) -> str:
+    message = f"No thermal peak lies within {SEARCH:.0%} of {readable(near, 'Hz')}."
+    if peaks := sorted(map(survey.centre, survey.clear())):
+        listed = ", ".join(readable(peak, "Hz") for peak in peaks)
         message += f" There are peaks at {listed}: give one as --near."
-    if close := [line for line in lines if abs(line - near) < _SEARCH * near]:
+    if close := [line for line in survey.lines if abs(line - near) < SEARCH * near]:
         message += (
             f" The line at {readable(min(close, key=lambda f: abs(f - near)), 'Hz')} is too narrow "
-            f"for the resolution of {readable(resolution, 'Hz')}: it is a drive, or a peak that "
-            "needs a longer record."
+            f"for the resolution of {readable(survey.fit.data.resolution, 'Hz')}: it is a drive, "
+            "or a peak that needs a longer record."
         )
     return message

@@ -45,7 +45,12 @@ LeakFrequencyOption = Annotated[
 def _reading_options(
     channel: Annotated[str | None, option("A name, or a number from 1.", "NAME")] = None,
     step: Annotated[str | None, option('Between samples, as in "200 ns".', "TIME")] = None,
-    time_unit: Annotated[str | None, option("Of the file's times, such as us.", "UNIT")] = None,
+    time_column: Annotated[
+        str | None, option("The times: a name, a number from 1, or none.", "NAME")
+    ] = None,
+    time_unit: Annotated[
+        str | None, option('Of the file\'s times, such as us, or a tick such as "12.5 ns".', "UNIT")
+    ] = None,
     layout: Annotated[
         str | None, option("rows or columns, if those are segments; or channels.", "WORD")
     ] = None,

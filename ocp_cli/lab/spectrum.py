@@ -19,7 +19,9 @@ _LISTED = 12
 @reads_traces
 def spectrum(
     paths: Traces,
-    near: Annotated[str, option('Roughly where the peak is, as in "62 kHz".', "FREQUENCY")],
+    near: Annotated[
+        str, option('Roughly where the peak or corner is, as in "62 kHz".', "FREQUENCY")
+    ],
     plot: Annotated[Path | None, option("Draw the fit in this PNG file.", "FILE")] = None,
     as_json: common.JsonFlag = False,
     **reading: Any,
@@ -39,13 +41,20 @@ def spectrum(
         fit = lab.fit_spectrum(read(paths, reading), hertz)
         if plot is not None:
             atomic.write(plot, style.png(lab.plot(fit)))
-        cycles = units.readable(fit.damping.value / (2 * math.pi), "Hz", 3)
-        rows = [
-            ("frequency", shown(fit.frequency, "Hz")),
-            ("damping γ/m", f"{shown(fit.damping, '1/s', prefix=False)} (2π × {cycles})"),
-        ]
+        rows = []
+        if fit.frequency and fit.damping:
+            cycles = units.readable(fit.damping.value / (2 * math.pi), "Hz", 3)
+            ends = (units.readable(end, "Hz", 5) for end in fit.frequency[2:])
+            rows += [
+                ("frequency", f"{shown(fit.frequency, 'Hz')} (95%: {' to '.join(ends)})"),
+                ("damping γ/m", f"{shown(fit.damping, '1/s', prefix=False)} (2π × {cycles})"),
+            ]
+        if fit.corner:
+            rows.append(("corner κ/2πγ", shown(fit.corner, "Hz")))
         for label, found in (("other peaks", fit.other_peaks), ("lines left out", fit.lines)):
             if found:
                 rows.append((label, ", ".join(units.readable(f, "Hz") for f in found[:_LISTED])))
-        lines = [*common.table(rows), "", "# For a problem file:", *fit.problem_lines()]
+        lines = common.table(rows)
+        if pasted := fit.problem_lines():
+            lines += ["", "# For a problem file:", *pasted]
         finish(fit.as_dict(), lines, as_json)

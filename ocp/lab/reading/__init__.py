@@ -1,28 +1,25 @@
-"""One reader for every kind of trace file. A file's first bytes say which kind it is."""
+"""One reader for every kind of trace file."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ocp.lab.reading import containers, lecroy
 from ocp.lab.reading.channel import LAYOUTS, LIMIT_MIB, Channel, Request
 from ocp.lab.reading.clock import with_clock
+from ocp.lab.reading.formats import format_of
 from ocp.lab.reading.labels import factor
-from ocp.lab.reading.text import read_text
 from ocp.lab.trace import StoredRows, Trace
 from ocp.physics.units import positive
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import printable
 
-_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_READ_IN_PART = ("text", "LabVIEW", "LeCroy", "NumPy", "TDMS", "WAV")
 # Files of one run have one step, up to the digits to which it is stored.
 _SAME_STEP = 1e-5
-# This many steps from zero, double precision no longer tells a small part of a step.
-_FARTHEST_START = 1e11
 
 
 def read_trace(
@@ -37,21 +34,25 @@ def read_trace(
     partial: bool = False,
     resample: bool = False,
     limit_mib: float = LIMIT_MIB,
+    time_column: str | int | None = None,
 ) -> Trace:
-    """Read a channel from text, LeCroy, NumPy, HDF5, MATLAB or TDMS. Several files are joined.
+    """Read a channel from a trace file of any known kind. Several files are joined.
 
     A file that leaves something open raises `InputError`, which names the option that settles it.
+    So does an option that does not apply to the file.
 
     Args:
         channel: a name, or a number counted from 1. The default is the first.
         step: seconds between samples, in place of the file's own times.
-        time_unit: the unit of the file's times, such as "us".
-        layout: "rows" or "columns" if those are segments, or "channels".
+        time_unit: the unit of the file's times, such as "us", or a tick such as "12.5 ns".
+        layout: "rows" or "columns" if those are segments, or "channels". "rows" also joins
+            arrays that hold one repetition each.
         decimal: "." or ",", in text.
         skip: lines of text to pass over.
         partial: accept the whole part of a truncated file.
         resample: interpolate uneven samples.
         limit_mib: the most that may be loaded at once.
+        time_column: the name of the times, their number counted from 1, or "none".
     """
     paths = [path] if isinstance(path, str | Path) else list(path)
     if not paths:
@@ -65,34 +66,9 @@ def read_trace(
     step = None if step is None else positive(step, "--step")
     options = (step, time_unit, layout, decimal, skip, partial, resample)
     limit = positive(limit_mib, "--limit-mib")
-    traces = [read_requested(Request(Path(one), *options, limit), channel) for one in paths]
-    return traces[0] if len(traces) == 1 else _joined(traces, paths)
-
-
-def _format(path: Path) -> tuple[str, Callable[[Request], list[Channel]]]:
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not a file.")
-    try:
-        with open(path, "rb") as file:
-            head = file.read(4096)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if not head:
-        raise InputError(f"{path} is empty.")
-    if head.startswith(b"\x93NUMPY"):
-        return "NumPy", containers.read_npy
-    if head.startswith(b"PK\x03\x04"):
-        return "NumPy", containers.read_npz
-    if any(head.startswith(_HDF5_MARK, at) for at in (0, 512, 1024, 2048)):
-        return "MATLAB" if head.startswith(b"MATLAB") else "HDF5", containers.read_hdf5
-    # Version 4 has no mark of its own.
-    if head.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in head[:4]):
-        return "MATLAB", containers.read_matlab
-    if head.startswith(b"TDSm"):
-        return "TDMS", containers.read_tdms
-    if lecroy.MARK + b"\0" in head[:64]:
-        return "LeCroy", lecroy.read_lecroy
-    return "text", read_text
+    clock = None if time_column is None else str(time_column)
+    traces = [read_requested(Request(Path(one), *options, limit, clock), channel) for one in paths]
+    return _joined(traces, paths)
 
 
 @contextmanager
@@ -104,20 +80,34 @@ def _blaming(request: Request, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = printable(str(error))[:200] or type(error).__name__
-        raise request.error(f"this {kind} file is truncated or damaged ({cause}).") from error
+        raise request.error(
+            f"this {kind} file could not be read ({cause}). It may be truncated, or hold something "
+            "that the reader does not know. Copy it again, or save the trace alone."
+        ) from error
 
 
 def read_requested(request: Request, wanted: str | int | None = None) -> Trace:
-    kind, reader = _format(request.path)
+    kind, reader = format_of(request.path)
+    if request.partial and kind not in _READ_IN_PART:
+        raise request.error(f"--partial does not apply to a {kind} file. Leave it out.")
     with _blaming(request, kind):
         channels = reader(request)
         channel = _chosen(channels, wanted, request)
-        if channel.refusal:
-            raise channel.refusal
-        channel = with_clock(channel, request)
-    if abs(channel.start) > _FARTHEST_START * (channel.step or 0):
-        request.notes.append("The clock gives the time of day, so it was restarted at zero.")
-        channel = replace(channel, start=0.0)
+        parts = channel.members or (channel,)
+        traces = [_trace(part, request, kind) for part in parts]
+    request.check_all_taken(kind)
+    return replace(
+        _joined(traces, [f"{part.name!r} in {request.path}" for part in parts]),
+        name=printable(channel.name),
+        channels=tuple(printable(one.name) for one in channels),
+        notes=tuple(dict.fromkeys(request.notes)),
+    )
+
+
+def _trace(channel: Channel, request: Request, kind: str) -> Trace:
+    if channel.refusal:
+        raise channel.refusal
+    channel = with_clock(channel, request)
     to_volts = factor(channel.unit, "V")
     shape = (1, *channel.values.shape)[-2:]
 
@@ -142,10 +132,7 @@ def read_requested(request: Request, wanted: str | int | None = None) -> Trace:
         step=float(f"{channel.step:.15g}"),  # without the dust of a change of unit
         start=channel.start,
         unit="V" if to_volts else printable(channel.unit),
-        name=printable(channel.name),
-        channels=tuple(printable(one.name) for one in channels),
         format=kind,
-        notes=tuple(request.notes),
     )
 
 
@@ -156,6 +143,9 @@ def _chosen(channels: list[Channel], wanted: str | int | None, request: Request)
     named = [c for c in channels if text in (c.name, c.name.rpartition("/")[2])]
     if isinstance(wanted, str) and len(named) == 1:
         return named[0]
+    members = [part for channel in channels for part in channel.members if part.name == wanted]
+    if len(members) == 1:
+        return members[0]
     if text.isdecimal() and 1 <= int(text) <= len(channels):
         return channels[int(text) - 1]
     names = ", ".join(repr(channel.name) for channel in channels[:20])
@@ -167,6 +157,8 @@ def _chosen(channels: list[Channel], wanted: str | int | None, request: Request)
 
 def _joined(traces: list[Trace], paths: Sequence[str | Path]) -> Trace:
     first = traces[0]
+    if len(traces) == 1:
+        return first
     for trace, path in zip(traces, paths, strict=True):
         alike = (trace.samples, trace.unit) == (first.samples, first.unit)
         in_step = abs(trace.step / first.step - 1) < _SAME_STEP
@@ -177,10 +169,10 @@ def _joined(traces: list[Trace], paths: Sequence[str | Path]) -> Trace:
     ends = np.cumsum([trace.segments for trace in traces])
 
     def read(low: int, high: int) -> Array:
+        held = slice(ends.searchsorted(low, "right"), ends.searchsorted(high) + 1)
         parts = [
             trace.values[max(low - end + trace.segments, 0) : high - end + trace.segments]
-            for trace, end in zip(traces, ends, strict=True)
-            if low < end and high > end - trace.segments
+            for trace, end in zip(traces[held], ends[held], strict=True)
         ]
         return np.concatenate(parts)
 

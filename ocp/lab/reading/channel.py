@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ocp.lab.reading.labels import Step
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
@@ -15,6 +16,20 @@ LIMIT_MIB = 2048
 # Data that are read a chunk at a time may be this many times larger than the limit.
 STREAMED_FACTOR = 64
 LAYOUTS = ("rows", "columns", "channels")
+NO_TIME_COLUMN = "none"
+KNOWN_FORMATS = (
+    "Traces are read from text, LabVIEW, NumPy, HDF5, MATLAB, TDMS and WAV files, and from the "
+    "binary files of LeCroy, Keysight, Rigol and Tektronix."
+)
+# The answers that only some files call for, and which files those are.
+_APPLIES_TO = {
+    "time_column": "a table or a file of arrays",
+    "time_unit": "times that the file itself gives",
+    "layout": "a table, or a series of arrays (as rows)",
+    "decimal": "text",
+    "skip": "plain text",
+    "resample": "a column of times",
+}
 
 
 @dataclass(frozen=True)
@@ -33,8 +48,23 @@ class Request:
     partial: bool = False
     resample: bool = False
     limit_mib: float = LIMIT_MIB
+    time_column: str | None = None
     flags: tuple[str, ...] | None = None
     notes: list[str] = field(default_factory=list)
+    taken: set[str] = field(default_factory=set)
+
+    def take(self, option: str) -> Any:
+        """An answer, for a reader that is about to act on it."""
+        self.taken.add(option)
+        return getattr(self, option)
+
+    def check_all_taken(self, kind: str) -> None:
+        for option, files in _APPLIES_TO.items():
+            if getattr(self, option) and option not in self.taken:
+                raise self.error(
+                    f"--{option.replace('_', '-')} does not apply to this {kind} file, only to "
+                    f"{files}. Leave it out."
+                )
 
     def error(self, message: str) -> InputError:
         """The first sentence is the cause. Later advice is dropped if its flag is not offered."""
@@ -67,6 +97,7 @@ class Channel:
     """Values as stored, in which `values * scale + offset` is in `unit`.
 
     `values` has a `shape` and takes slices. The time axis is `times`, else `step` and `start`.
+    `clock` says where `times` came from, and `steps` lists every setting that gives a step.
     """
 
     name: str
@@ -80,6 +111,11 @@ class Channel:
     offset: float = 0.0
     transposed: bool = False  # each segment is a column of `values`
     refusal: InputError | None = None  # raised only if this channel is chosen
+    clock: str = "The time column"
+    guessed: bool = False  # nothing but their look says that `times` are times
+    place: int = 0  # its column in a text file
+    steps: tuple[Step, ...] = ()
+    members: tuple["Channel", ...] = ()  # its segments, where each is stored as a channel
 
 
 def is_ramp(values: Float[Array, " samples"]) -> bool:

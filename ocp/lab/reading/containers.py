@@ -1,11 +1,9 @@
-"""NumPy, HDF5, MATLAB and TDMS files, each opened by its own library. Nothing is unpickled."""
+"""NumPy, HDF5 and TDMS files, each opened by its own library. Nothing is unpickled."""
 
 import logging
-import struct
 import zipfile
-import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -15,11 +13,11 @@ import numpy as np
 from ocp.lab.extra import optional
 from ocp.lab.reading.arrays import Stored, channels_of
 from ocp.lab.reading.channel import Channel, Request
+from ocp.lab.reading.matlab import OBJECTS
 from ocp.runtime.arrays import Array
 
 # The version of the HDF5 files that `simulate` writes, and the attribute that holds it.
 TRACES_VERSION, VERSION_ATTRIBUTE = 1, "ocp_format_version"
-_MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
 # Bytes of text that could still be a setting, such as a unit.
 _LONGEST_TEXT = 400
 
@@ -56,7 +54,8 @@ def _fields(name: str, values: Any) -> list[Stored]:
     if values.dtype.names is None:
         return [Stored(name, values)]
     records = values[...]
-    return [Stored(field, records[field]) for field in values.dtype.names]
+    group = f"{name}/" * bool(name)
+    return [Stored(group + field, records[field]) for field in values.dtype.names]
 
 
 def read_npy(request: Request) -> list[Channel]:
@@ -73,10 +72,12 @@ def read_npy(request: Request) -> list[Channel]:
         request.check_size(count * dtype.itemsize, "the array")
         values = np.fromfile(request.path, dtype, count, offset=offset).reshape(-1, *stored[1:])
         values = values.T if fortran else values
-    return channels_of(_fields("array", values), request)
+    return channels_of(_fields("" if dtype.names else "array", values), request)
 
 
 def read_npz(request: Request) -> list[Channel]:
+    if request.partial:
+        raise request.error("--partial does not apply to an .npz file. Leave it out.")
     entries, total = [], 0
     with zipfile.ZipFile(request.path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
@@ -98,7 +99,12 @@ def read_hdf5(request: Request) -> list[Channel]:
     h5py = optional("h5py", "Reading HDF5")
     entries: list[Stored] = []
 
-    def visit(name: str, node: Any) -> None:
+    @cache
+    def inherited(group: str) -> dict[str, object]:
+        above = inherited(group.rpartition("/")[0]) if group else {}
+        return above | _single_values(file[f"/{group}"].attrs)
+
+    def visit(name: str, node: Any, depth: int = 0) -> None:
         if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
             return
         if node.external or node.is_virtual:
@@ -108,6 +114,15 @@ def read_hdf5(request: Request) -> list[Channel]:
         if node.size > 1 and not _is_written(node):
             raise request.error(f"the file is truncated: part of {name!r} was never written.")
         kind = node.attrs.get("MATLAB_class")
+        if "MATLAB_object_decode" in node.attrs:
+            request.notes.append(OBJECTS)
+            return
+        if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.parent.attrs:
+            return
+        if kind == b"cell" and not depth:
+            for n, reference in enumerate(np.ravel(node[()]), 1):
+                visit(f"{name}{{{n}}}", file[reference], 1)
+            return
         if kind == b"char" or h5py.check_string_dtype(node.dtype):
             if node.size * node.dtype.itemsize <= _LONGEST_TEXT:
                 parts = np.ravel(node[()])
@@ -116,11 +131,8 @@ def read_hdf5(request: Request) -> list[Channel]:
             return
         if kind == b"logical" or (not node.shape and node.dtype.kind not in "iuf"):
             return
-        attributes: dict[str, object] = {}
-        for depth in range(name.count("/") + 2):
-            holder = node.file["/" + "/".join(name.split("/")[:depth])]
-            attributes |= _single_values(holder.attrs)
-        values = _OnDisk(request.path, name, node.shape, node.dtype)
+        attributes = inherited(name.rpartition("/")[0]) | _single_values(node.attrs)
+        values = _OnDisk(request.path, node.name, node.shape, node.dtype)
         for entry in _fields(name, values):
             entries.append(Stored(entry.name, entry.values, attributes, reversed=kind is not None))
 
@@ -141,44 +153,6 @@ def _is_written(dataset: Any) -> bool:
 def _single_values(attributes: Any) -> dict[str, object]:
     found = {name: np.asarray(value) for name, value in attributes.items()}
     return {name: value.item() for name, value in found.items() if value.size == 1}
-
-
-def read_matlab(request: Request) -> list[Channel]:
-    from scipy import io  # Slow to import.
-
-    request.check_size(request.path.stat().st_size, "the file")
-    data = request.path.read_bytes()
-    if data.startswith(b"MATLAB"):
-        request.check_size(sum(_matlab_sizes(data, request)), "its variables")
-    with open(request.path, "rb") as file:
-        request.check_size(sum(8 * prod(shape) for _, shape, _ in io.whosmat(file)), "its arrays")
-        variables = io.loadmat(file, simplify_cells=True)
-    return channels_of(list(_flattened(variables, "")), request)
-
-
-def _matlab_sizes(data: bytes, request: Request) -> Iterator[int]:
-    """The bytes that each variable declares, which for a compressed one stand in its stream."""
-    order = "<" if data[_MATLAB_HEADER - 2 : _MATLAB_HEADER] == b"IM" else ">"
-    at = _MATLAB_HEADER
-    while at + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        at += 8
-        if at + size > len(data):
-            raise request.error("the file is truncated within a variable. Copy it again.")
-        if kind == _MATLAB_COMPRESSED:
-            tag = zlib.decompressobj().decompress(memoryview(data)[at : at + size], 8)
-            yield struct.unpack(f"{order}II", tag)[1]
-        else:
-            yield size
-        at += size
-
-
-def _flattened(structure: dict[str, Any], prefix: str) -> Iterator[Stored]:
-    for name, value in structure.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}/")
-        elif isinstance(value, np.ndarray | np.number | int | float | str) and name[:2] != "__":
-            yield Stored(prefix + name, np.asarray(value))
 
 
 def read_tdms(request: Request) -> list[Channel]:

@@ -17,39 +17,72 @@ from ocp.runtime.text import DELIMITERS, decode, parse_number, readings, tidy
 _SAMPLE = 60
 # Text takes about this many times its size while it is parsed.
 _EXPANSION = 8
+_BARE = re.compile(r'\s*"?[+-]?[\d.]+(,\d+)?([eE][+-]?\d+)?"? *[,;|\t][\s,;|"]*')
+_PLAIN = re.compile(r"[+-]?\d+\.?\d*([eE][+-]?\d+)?", re.A)
 _NUMBER_START = re.compile(r'[",; ]*[+-]?([.\d]|$)')
 
 
 @dataclass(frozen=True)
 class Table:
     """`columns` says which cells of a line the columns of `numbers` are. `above` holds the cells
-    of the lines before the numbers, and `beside` the other cells of their first lines."""
+    of the lines before the numbers, and `beside` the other cells of their first lines.
+    `bare` counts the lines that had a time and no sample."""
 
     numbers: Float[Array, "rows columns"]
     columns: list[int]
     above: list[list[str]]
     beside: list[list[str]]
     decimal: str
+    bare: int
+
+
+def lines_of(request: Request) -> list[str]:
+    request.check_size(_EXPANSION * request.path.stat().st_size, "parsing this text")
+    return decode(request.path.read_bytes(), request.path).split("\n")
 
 
 def read_table(request: Request) -> Table:
-    request.check_size(_EXPANSION * request.path.stat().st_size, "parsing this text")
-    lines = decode(request.path.read_bytes(), request.path).split("\n")
+    lines, skip = lines_of(request), request.take("skip")
     used = [n for n, line in enumerate(lines) if line.strip(' \t,;|"\xa0')]
-    ending = [lines[n] for n in used[-_SAMPLE:] if n >= request.skip]
+    ending = [lines[n] for n in used[-_SAMPLE:] if n >= skip]
+    if (
+        used
+        and _BARE.fullmatch(lines[used[-1]])
+        and not _BARE.fullmatch(lines[used[len(used) // 2]])
+    ):
+        full = [n for n in used if n >= skip and not _BARE.fullmatch(lines[n])][-_SAMPLE:]
+        if full and _NUMBER_START.match(lines[full[-1]]):
+            ending = [lines[n] for n in full]
     delimiter, columns = _dialect(ending, request)
     above, rows = _parts(lines, used, delimiter, columns, request)
+    count, rows = len(rows), _filled(lines, rows, delimiter, columns, request)
     body = [lines[n] for n in rows]
-    if len(body) > 1 and _is_cut(body, delimiter, columns, rows[-1] < len(lines) - 1):
+    if len(body) > 1 and is_cut(body, delimiter, columns, rows[-1] < len(lines) - 1):
         request.truncated(f"line {rows[-1] + 1} stops early")
         body.pop()
-    sample = [_cells(line, delimiter) for line in body[:: max(1, len(body) // _SAMPLE)]]
-    decimal = request.decimal or _decimal(sample, columns, request)
-    numbers = _numbers(body, rows, delimiter, columns, decimal, request)
+    sample = [cells_of(line, delimiter) for line in body[:: max(1, len(body) // _SAMPLE)]]
+    decimal = request.take("decimal") or _decimal(sample, columns, request)
+    numbers = numbers_of(body, rows, delimiter, columns, decimal, request)
     if delimiter == "," and not request.decimal:
         _check_commas(body, numbers, above, request)
-    beside = [_cells(line, delimiter)[: columns[0]] for line in body[:_SAMPLE]]
-    return Table(numbers, columns, above, beside, decimal)
+    beside = [cells_of(line, delimiter)[: columns[0]] for line in body[:_SAMPLE]]
+    return Table(numbers, columns, above, beside, decimal, count - len(rows))
+
+
+def _filled(
+    lines: list[str], rows: list[int], delimiter: str | None, columns: list[int], request: Request
+) -> list[int]:
+    """Without the lines at either end that hold a time and no sample, as Keysight writes them."""
+
+    def is_bare(n: int) -> bool:
+        whole = n < len(lines) - 1 and len(cells_of(lines[n], delimiter)) > columns[-1] > 0
+        return whole and bool(_BARE.fullmatch(lines[n]))
+
+    head, tail = (len(list(takewhile(is_bare, order))) for order in (rows, reversed(rows)))
+    if head == len(rows) or not head + tail:
+        return rows
+    request.notes.append(f"{head + tail} lines that hold only a time were left out at the ends.")
+    return rows[head : len(rows) - tail]
 
 
 def _parts(
@@ -58,7 +91,7 @@ def _parts(
     """The cells of the lines above the data, and the numbers of the lines that are data."""
 
     def numeric(n: int) -> list[bool]:
-        cells = _cells(lines[n], delimiter)
+        cells = cells_of(lines[n], delimiter)
         return [_is_number(cells[column]) for column in columns if column < len(cells)]
 
     def is_data(n: int) -> bool:
@@ -73,7 +106,7 @@ def _parts(
         """Whether it could be data with a bad first cell."""
         if len(found := numeric(n)) < max(len(columns), 2) or not all(found[1:]):
             return False
-        label = _cells(lines[n], delimiter)[columns[0]]
+        label = cells_of(lines[n], delimiter)[columns[0]]
         return not (is_setting(label) or is_time(*split_unit(label)))
 
     first = next(i for i, n in enumerate(used) if n >= request.skip and is_data(n))
@@ -85,19 +118,22 @@ def _parts(
         first -= spoilt
     if last < len(used):
         request.notes.append(f"The text after line {used[last - 1] + 1} was left out.")
-    return [_cells(lines[n], delimiter) for n in head], used[first:last]
+    return [cells_of(lines[n], delimiter) for n in head], used[first:last]
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def cells_of(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         # A bracketed unit belongs to the word before it.
         return re.findall(r"[^\s\"]+(?: [(\[][^\s]*[)\]])?", line.strip().lstrip("#%"))
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    cells = line.split(delimiter)
+    # A cell too long for the csv module is no number, quoted or not.
+    if '"' in line and max(map(len, cells)) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [tidy(cell) for cell in cells]
 
 
 def _is_number(cell: str) -> bool:
-    return bool(readings(cell))
+    return bool(_PLAIN.fullmatch(cell) or readings(cell))
 
 
 def _dialect(lines: list[str], request: Request) -> tuple[str | None, list[int]]:
@@ -107,7 +143,7 @@ def _dialect(lines: list[str], request: Request) -> tuple[str | None, list[int]]
     for delimiter in (*DELIMITERS, None):
         if delimiter == request.decimal == "," and not quoted:
             continue
-        rows = [_cells(line, delimiter) for line in lines]
+        rows = [cells_of(line, delimiter) for line in lines]
         kinds = [tuple(n for n, cell in enumerate(row) if _is_number(cell)) for row in rows]
         # In a short file the header may outnumber the data, so later lines count for more.
         votes: dict[tuple[int, ...], int] = {}
@@ -117,21 +153,20 @@ def _dialect(lines: list[str], request: Request) -> tuple[str | None, list[int]]
         if not columns:
             continue
         row = rows[len(kinds) - 1 - kinds[::-1].index(columns)]
-        others = [cell for n, cell in enumerate(row) if n not in columns and cell]
+        others = [cell for n, cell in enumerate(row) if cell and not _is_number(cell)]
         if delimiter is not None and len(row) == 1:
             continue
         if not any(re.match(r"[+-]?\.?\d", cell) for cell in others):
             return delimiter, list(columns)
     shown = f" Its last line is {lines[-1][:80]!r}." if lines else ""
     raise request.error(
-        f"found no columns of plain numbers.{shown} Traces are read from text, LeCroy, NumPy, "
-        "HDF5, MATLAB and TDMS files. For decimal commas, pass --decimal ,"
+        f"found no columns of plain numbers.{shown} For decimal commas, pass --decimal ,"
     )
 
 
-def _is_cut(body: list[str], delimiter: str | None, columns: list[int], closed: bool) -> bool:
+def is_cut(body: list[str], delimiter: str | None, columns: list[int], closed: bool) -> bool:
     """Whether the last line lacks cells, or stops inside a number of otherwise fixed form."""
-    rows = [_cells(line, delimiter)[columns[-1] : columns[-1] + 1] for line in body[-_SAMPLE:]]
+    rows = [cells_of(line, delimiter)[columns[-1] : columns[-1] + 1] for line in body[-_SAMPLE:]]
     if not rows[-1] or not _is_number(rows[-1][0]):
         return not closed or not any(rows[-1])
     forms = [re.sub(r"\d", "0", re.sub(r"^[+-]?\d*|[+-]", "", "".join(row))) for row in rows]
@@ -169,7 +204,7 @@ def _check_commas(
         )
 
 
-def _numbers(
+def numbers_of(
     body: list[str],
     rows: list[int],
     delimiter: str | None,
@@ -187,14 +222,18 @@ def _numbers(
             pass
     numbers = np.empty((len(body), len(columns)))
     for row, line in enumerate(body):
-        cells = _cells(line, delimiter)
+        cells = cells_of(line, delimiter)
         try:
             if len(cells) <= columns[-1] or any(map(_is_number, cells[columns[-1] + 1 :])):
                 raise ValueError(f"the other lines have {len(columns)} numbers")
             numbers[row] = [parse_number(cells[n], decimal) for n in columns]
         except ValueError as error:
+            later = (
+                cells_of(line, delimiter)[columns[0] : columns[-1] + 1] for line in body[row + 1 :]
+            )
+            bad = takewhile(lambda x: sum(map(_is_number, x)) < len(columns), later)
             raise request.error(
                 f"line {rows[row] + 1} is {line[:80]!r}, and {error}. Mend that line. Or start "
-                f"after it with --skip {rows[row] + 1}."
+                f"after it with --skip {rows[row + len(list(bad))] + 1}."
             ) from None
     return numbers

@@ -5,13 +5,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
-from ocp.lab.reading.channel import Channel, Request, is_index, is_ramp
+import numpy as np
+
+from ocp.lab.reading.channel import Channel, Request, is_ramp
+from ocp.lab.reading.columns import MOST_CHANNELS, clocked
 from ocp.lab.reading.labels import Settings, factor, is_time, split_unit
 from ocp.lab.reading.table import Table, read_table
 from ocp.runtime.text import readings
 
 # Lines of preamble that are searched for settings.
 _PREAMBLE = 200
+# More columns than this, and than lines, may be samples.
+_WIDE = 8
 _UNIT = re.compile(r"[munpµμ]?[sSV]|(?i:(milli|micro|nano|[mun])?(sec|second|volt)s?)")
 
 
@@ -20,40 +25,48 @@ def read_text(request: Request) -> list[Channel]:
     settings = Settings(_pairs(table), table.decimal)
     given, numbers = settings.numbers, table.numbers
     blank = Channel(
-        "", numbers, settings.unit, given.get("step"), given.get("start", 0.0),
-        time_unit=settings.time_unit,
+        "", numbers, step=given.get("step"), start=given.get("start", 0.0),
+        time_unit=settings.time_unit, steps=tuple(settings.steps),
     )  # fmt: skip
-    if request.layout == "rows":
-        return [replace(blank, name="rows")]
-    labels = column_labels(table)
+    layout, (height, width) = request.take("layout"), numbers.shape
+    across = layout == "rows" or (width > height and (layout == "channels" or height == 1))
+    across &= height > 1 or not table.above or width > MOST_CHANNELS
+    word, lines = ("row", numbers) if across else ("column", numbers.T)
+    labels = _row_labels(table) if across else column_labels(table)
+    if not (layout or across or request.time_column) and width > max(height, _WIDE):
+        timed = is_time(*labels[0]) or (height > _WIDE and is_ramp(numbers[:, 0]))
+        if not timed:
+            raise request.error(
+                f"it has {height} lines of {width} numbers. Pass --layout channels if each line "
+                "is a channel, --layout rows if each is a segment, or --layout columns."
+            )
     declared = given.get("length", 0) * given.get("segments", 1)
-    if len(numbers) < declared:
-        request.truncated(f"its header declares {declared:.0f} samples, and it has {len(numbers)}")
+    if (present := numbers.size if across else height + table.bare) < declared:
+        request.truncated(f"its header declares {declared:.0f} samples, and it has {present}")
 
-    signals = list(range(len(labels)))
-    named = [n for n in signals if is_time(*labels[n])]
-    if len(labels) > 1 and (named or is_ramp(numbers[:, 0])):
-        clock = named[0] if named else 0
-        counters = [0] if clock and is_index(numbers[:, 0]) else []
-        signals = [n for n in signals if n not in (clock, *named, *counters)]
-        unit = labels[clock][1]
-        counts = not factor(unit, "s") and not named and is_index(numbers[:, clock])
-        unit = "" if counts else unit or settings.time_unit
-        blank = replace(blank, times=numbers[:, clock], time_unit=unit)
-    channels = [
-        replace(
-            blank,
-            name=labels[n][0] or f"column {table.columns[n] + 1}",
-            values=numbers[:, n],
-            unit=labels[n][1] or settings.unit,
+    columns = [
+        replace(blank, name=name, unit=unit, values=values, place=n + 1)
+        for (name, unit), values, n in zip(
+            labels, lines, range(height) if across else table.columns, strict=True
         )
-        for n in signals
     ]
-    if request.layout == "columns" and channels:
+    channels = [
+        replace(x, name=x.name or f"{word} {x.place}", unit=x.unit or settings.unit)
+        for x in clocked(columns, request, word)
+    ]
+    if layout in ("rows", "columns") and channels:
         if len({channel.unit for channel in channels}) > 1:
-            raise request.error("its columns have different units, so they cannot be segments.")
-        return [replace(channels[0], name="columns", values=numbers[:, signals].T)]
+            raise request.error(f"its {layout} have different units, so they cannot be segments.")
+        if any(channel.times is not channels[0].times for channel in channels):
+            return [replace(channels[0], name=layout, members=tuple(channels))]
+        return [replace(channels[0], name=layout, values=np.array([x.values for x in channels]))]
     return channels
+
+
+def _row_labels(table: Table) -> list[tuple[str, str]]:
+    """Each row's name and unit, from a cell before its numbers."""
+    labels = [split_unit(row[-1] if row else "") for row in table.beside]
+    return (labels + [("", "")] * len(table.numbers))[: len(table.numbers)]
 
 
 def column_labels(table: Table) -> list[tuple[str, str]]:

@@ -56,6 +56,8 @@ FORMS = {
     "units in brackets": "Time (ms),A [mV],B (mV)\n" + SCALED,
     "units as suffixes": "time_ms,a_mV,b/mV\n" + SCALED,
     "units in capitals": "TIME (MS),A (MV),B (MV)\n" + SCALED,
+    "a space in a unit": "Time (M S),A (M V),B (m V)\n" + SCALED,
+    "a counter after the signals": "t,a,b,chunk\n" + rows("{t:.6e},{a},{b},0"),
     "remarks under the names": "t (ms),a (mV),b (mV)\nclock,left,right\n" + SCALED,
     "numbers as names": "Scope,one,two\ntime,1,2\n" + CLEAN,
     "units alone": "ms,mV,mV\n" + SCALED,

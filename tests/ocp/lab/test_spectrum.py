@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
+from experiments.real_spectra import Particles
 from ocp import InputError, lab
+from ocp.lab import line_shape
 from ocp.physics import units
 
 STEP, SAMPLES, FREQUENCY, DAMPING = 1e-6, 60_000, 61.8e3, 7000.0
@@ -41,6 +43,7 @@ def test_the_real_particle(scope_files):
     found = lab.fit_spectrum(trace, 62e3)
     assert found.frequency.value == pytest.approx(61.81e3, rel=1e-3)
     assert 6000 < found.damping.value < 7600
+    assert [lab.fit_spectrum(trace, near).damping for near in (56e3, 68e3)] == [found.damping] * 2
 
 
 def test_the_errors_match_the_scatter():
@@ -93,3 +96,59 @@ def test_its_lines_go_into_a_problem_file(alone):
 def test_no_peak_is_invented(values, near, cause):
     with pytest.raises(InputError, match=cause):
         fit(values, near)
+
+
+@pytest.fixture(scope="module")
+def real():
+    """A ramp, a swing and a random walk of the frequency, and then softening alone."""
+    rows = [(1500, 0, 0.02, 0.2), (3000, 0.004, 0.01, 0.2), (2000, 0.008, 0.015, 0.3)]
+    particles = Particles(*np.transpose([*rows, (2500, 0.008, 0, 0.1)]))
+    return particles.damping, particles.record(np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("n, cause", [(0, "drifts"), (1, "drifts"), (2, "falls"), (3, "falls")])
+def test_a_broadened_peak_is_fitted_as_one(real, n, cause):
+    found, again = (lab.fit_spectrum(lab.Trace(real[1][n], 1.6e-6), near) for near in (47e3, 56e3))
+    assert found.broadened and cause in found.notes[0] and found.other_peaks == ()
+    assert found.frequency.covers(52e3) and found.frequency.error < 0.025 * 52e3
+    assert found.damping.covers(real[0][n]) and found.damping.error < 0.2 * real[0][n]
+    assert (again.frequency, again.damping) == (found.frequency, found.damping)
+
+
+def test_two_broadened_axes_are_told_apart(real):
+    """Read 10% faster, the second record is another axis."""
+    faster = signal.resample_poly(real[1][2], 10, 11)
+    found = lab.fit_spectrum(lab.Trace(real[1][1][: len(faster)] + faster, 1.6e-6), 52e3)
+    assert found.frequency.covers(52e3) and found.other_peaks == pytest.approx([56.3e3], rel=0.01)
+
+
+def test_broadening_keeps_the_area_the_centre_and_the_wings():
+    offsets = np.arange(-40_000, 40_001.0, 2)
+    plain = 20 / np.pi / (offsets**2 + 20**2)
+    factor = line_shape.broadening(offsets, 40, -300, 400, 100)
+    assert 2 * plain @ factor == pytest.approx(1, abs=1e-3)
+    assert 2 * (plain * factor) @ offsets == pytest.approx(0, abs=1)
+    assert factor[[0, -1]] == pytest.approx(1, abs=2e-3)
+
+
+def test_an_overdamped_particle_that_shows_its_inertia():
+    found = lab.fit_spectrum(lab.Trace(thermal(0, damping=1.5e6), STEP), 62e3)
+    assert found.frequency.covers(FREQUENCY) and found.damping.covers(1.5e6)
+    assert found.problem_lines() and "second corner" in found.notes[1]
+    at_the_corner = lab.fit_spectrum(lab.Trace(thermal(0, damping=1.5e6), STEP), 16e3)
+    assert at_the_corner.corner == found.corner and not at_the_corner.problem_lines()
+
+
+@pytest.mark.parametrize("corner", [1e3, 150e3])
+def test_a_corner_is_fitted_with_its_aliases(corner):
+    white = np.random.default_rng(0).normal(size=SAMPLES)
+    values = signal.lfilter([1], [1, -np.exp(-2 * np.pi * corner * STEP)], white)
+    found = fit(values, 1.3 * corner)
+    assert abs(found.corner.value - corner) < 3 * found.corner.error < 0.3 * corner
+    assert found.frequency is None and found.as_dict()["problem_lines"] == []
+    assert "corner" in lab.plot(found).get_suptitle()
+
+
+def test_clipping_is_named():
+    found = lab.fit_spectrum(lab.Trace(thermal(0).clip(-2, 2), STEP), 62e3)
+    assert "clipped" in found.notes[0]
