@@ -14,6 +14,7 @@ from ocp.core.status import Reason
 from ocp.lab.response import Response
 from ocp.lab.waveform import Waveform
 from ocp.physics.thermodynamics import thermodynamics, trap_problem
+from ocp.physics.tolerance import LEAST_MISS
 from ocp.physics.transition import Transition
 from ocp.physics.units import positive, readable
 from ocp.runtime.arrays import Array
@@ -29,6 +30,8 @@ _EXTRA = (0, 1, 2, 3, 5, 8, 13, 21)
 # A duration within this share of a whole number of samples is that number.
 _WHOLE = 1e-9
 _GAUSS_POINTS = 4
+# How often a tolerance's miss is lowered to allow for rounding, and by at most what share of it.
+_TIGHTENINGS, _MOST_ROOM = 4, 0.5
 # The miss past which a waveform is worth a warning: a million traces could show it.
 _NOTABLE_MISS = 1e-3
 
@@ -75,18 +78,29 @@ def export(
         bounds = np.array([min(k.min(), bounds[0]), max(k.max(), bounds[1])])
     allowed = np.sort(response.signal_for(bounds / problem.k_i))
     low, high = _span(span, allowed, response.unit)
-    if protocol is None:
-        k = _optimised(solution, problem, solver, tick, count)
 
-    signal = response.signal_for(np.concatenate([[problem.k_i], k, [problem.k_f]]) / problem.k_i)
-    if bits is not None:
-        signal = _quantised(signal, low, high, bits, allowed)
-    signal = np.clip(signal, low, high)
-    played = response.power_for(signal) * problem.k_i
-    if min(played[0], played[-1]) <= 0:
-        raise InputError(f"With {bits} bits an end of the protocol rounds to no trap. Use more.")
-    changes = np.flatnonzero(np.diff(played[1:-1], prepend=np.nan))
-    steps = Protocol.steps(tick * np.append(changes, len(k)), played[1:-1][changes])
+    def rounded(k: Float[Array, " samples"]) -> tuple[Array, Array, Protocol]:
+        """The signal, the stiffnesses that it plays, and those between the two rests."""
+        levels = np.concatenate([[problem.k_i], k, [problem.k_f]])
+        signal = response.signal_for(levels / problem.k_i)
+        if bits is not None:
+            signal = _quantised(signal, low, high, bits, allowed)
+        signal = np.clip(signal, low, high)
+        played = response.power_for(signal) * problem.k_i
+        if min(played[0], played[-1]) <= 0:
+            raise InputError(
+                f"With {bits} bits an end of the protocol rounds to no trap. Use more."
+            )
+        changes = np.flatnonzero(np.diff(played[1:-1], prepend=np.nan))
+        return (
+            signal,
+            played,
+            Protocol.steps(tick * np.append(changes, len(k)), played[1:-1][changes]),
+        )
+
+    if protocol is None:
+        k = _tolerant(solution, problem, solver, tick, count, lambda k: rounded(k)[2])
+    signal, played, steps = rounded(k)
     # The particle starts at rest in the first level that the generator really gives.
     books = thermodynamics(replace(problem, k_i=np.asarray(played[0])), steps)
     ideal = thermodynamics(problem, source)
@@ -117,6 +131,32 @@ def export(
         source_work=float(ideal.work[-1]),
         notes=tuple(notes),
     )
+
+
+def _tolerant(
+    solution: Solution,
+    problem: Transition,
+    solver: Callable[..., Solver],
+    tick: float,
+    count: int,
+    as_played: Callable[[Array], Protocol],
+) -> Float[Array, " samples"]:
+    """An optimum uses all of a tolerance's miss, so it must be made to leave room for rounding."""
+    k, tolerance = _optimised(solution, problem, solver, tick, count), problem.tolerance
+    if tolerance is None:
+        return k
+    room = 0.0
+    for _ in range(_TIGHTENINGS):
+        excess = problem.peak_misses(as_played(k))[0].miss - tolerance.miss
+        room = 2 * (room + excess)
+        if excess <= 0 or room > _MOST_ROOM * tolerance.miss:
+            break
+        tighter = replace(tolerance, miss=max(tolerance.miss - room, LEAST_MISS))
+        try:
+            k = _optimised(solution, replace(problem, tolerance=tighter), solver, tick, count)
+        except SolveError:
+            break
+    return k
 
 
 def _optimised(
