@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from direct_methods.colouring import Colouring
 from direct_methods.riccati import Model, Sweep, forward
 from direct_methods.transcription import Levels, Point, Rows, Transcription
 from ocp.core.statement import Scalar, State
@@ -50,10 +51,9 @@ def expand(mesh: Transcription, point: Point) -> Expansion:
             tangents = (direction[:n], direction[n : n + free], direction[n + free :])
             return jax.jvp(slope, (state, jnp.zeros(free), levels), tangents, has_aux=True)[1:]
 
-        (jacobian, hessian), values = jax.vmap(along, out_axes=(1, None))(
-            jnp.eye(n + free + len(levels))
-        )
-        return *values, jacobian, hessian
+        colouring = Colouring.of(_reads(mesh), n + free + len(levels))
+        packed, values = jax.vmap(along, out_axes=(1, None))(colouring.directions)
+        return *values, *colouring.unpacked(*packed)
 
     weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
     outputs, costs, gradients, jacobians, hessians = jax.vmap(one, in_axes=-1, out_axes=-1)(
@@ -141,6 +141,14 @@ def change_of(
     prices = jax.tree.map(lambda f, k, d: f + k * d, force, rigidity, moved)
     log_duration = states[0, n] if mesh.free else jnp.zeros(())
     return Point(states[:, :n], levels, log_duration, multipliers[:, :n], *prices), moved
+
+
+def _reads(mesh: Transcription) -> Bool[Array, "outputs state"] | None:
+    """Which states a cell's end and its rows depend on, if the system says."""
+    side, reads = mesh.side, mesh.problem.system.coupling()
+    if reads is None or side.path is not None:
+        return None
+    return np.vstack([reads, *[reads[list(side.floors + side.ceilings)]] * (1 + mesh.nodes)])
 
 
 def _starts(mesh: Transcription) -> Float[Array, "state starts"]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ocp.core import sizing
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
@@ -61,6 +61,11 @@ class System(eqx.Module):
         The default is one classical Runge–Kutta step. Override it where the exact step is known.
         """
         return explicit_step(self, state, lambda _: control, length)
+
+    def coupling(self) -> Bool[Array, "state state"] | None:
+        """For each state, those that it can depend on after a step, as a NumPy array; or None for
+        all of them. Each term of the running cost may read only the states of one row."""
+        return None
 
     def rate(self, state: State, control: Control) -> Scalar:
         """The fastest rate of change near this point, which sets the first mesh."""

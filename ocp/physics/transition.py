@@ -25,9 +25,9 @@ from ocp.physics.tolerance import Peak, Tolerance
 from ocp.runtime.arrays import Array, as_float, namespace
 from ocp.runtime.errors import InputError
 
-# A trap that is added between the corners of a tolerance is held to this share of the miss, since
-# the worst place moves a little each time.
-_BETWEEN = 0.99
+# A trap between the corners of a tolerance is held to this share of the miss, since the worst place
+# lies beside it and not on it.
+_BETWEEN = 0.98
 _MOST_COPIES = 17
 _FILE_SHARE = 0.3  # of `MAX_MISS`, which is kept in hand for the rows of protocol.csv
 
@@ -265,8 +265,9 @@ def _overshoots(problem: Transition, first: State, last: State) -> Float[Array, 
     gaps = gaps[: copies.count * each]
     margin = MAX_MISS * (_FILE_SHARE + (not copies.exact_step))
     allowed = last[-1] if copies.priced else tolerance.miss - margin
-    added = np.arange(copies.count) >= copies.count - copies.added
-    allowed *= np.repeat(np.where(added, _BETWEEN, 1.0), each)
+    shares = np.full(copies.count, _BETWEEN)
+    shares[1 : copies.count - copies.added] = 1.0
+    allowed *= np.repeat(shares, each)
     return jnp.concatenate([gaps - allowed, -gaps - allowed])
 
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ocp.core.problem import Requirement, number
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
@@ -103,6 +103,10 @@ class Beam(StiffnessSystem):
 
     def running_cost(self, state: State, control: Scalar) -> Scalar:
         return jax.vmap(self.trap.running_cost)(*self._each(state, control)).sum()
+
+    def coupling(self) -> Bool[Array, "state state"] | None:
+        separate = np.kron(np.eye(self.axes, dtype=bool), self.trap.coupled())
+        return separate if self.waist is None else None
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return jax.vmap(self.trap.rate)(*self._each(state, control)).max()

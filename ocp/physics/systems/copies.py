@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ocp.core.problem import Requirement
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
@@ -81,6 +82,10 @@ class Copies(StiffnessSystem):
             if self.priced
             else (ends.ravel(), costs[0])
         )
+
+    def coupling(self) -> Bool[Array, "state state"]:
+        copies = np.kron(np.eye(self.count, dtype=bool), self.trap.coupled())
+        return np.pad(copies, (0, int(self.priced))) | np.eye(self.state_count, dtype=bool)
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return self.trap.rate(state[: self.trap.state_count], control)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ocp.core.problem import Requirement, number
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
@@ -86,6 +86,11 @@ class LaggedTrap(StiffnessSystem):
             half, state[:-1], control + excess * jnp.stack([mean - tilt, mean + tilt])
         )
         return jnp.append(end, control + excess * left), costs.sum()
+
+    def coupling(self) -> Bool[Array, "state state"] | None:
+        if (moments := self.trap.coupling()) is None:
+            return None
+        return np.pad(np.pad(moments, ((0, 1), (0, 0))), ((0, 0), (0, 1)), constant_values=True)
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return self.trap.rate(state[:-1], state[-1])

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from ocp.core.problem import Requirement
 from ocp.core.statement import Scalar, State, Statement
 from ocp.core.system import System
+from ocp.runtime.arrays import Array
 
 CRITICAL_DAMPING = 0.25
 
@@ -49,6 +51,11 @@ class StiffnessSystem(System):
     @property
     def state_count(self) -> int:
         return self.equilibrium(np.ones(())).shape[-1]
+
+    def coupled(self) -> Bool[Array, "state state"]:
+        """`coupling`, written out even where every state depends on all."""
+        known = self.coupling()
+        return np.ones((self.state_count,) * 2, bool) if known is None else known
 
     def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
         """What it takes, besides k > 0, to have an equilibrium at the stiffness called `name`."""
