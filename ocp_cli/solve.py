@@ -33,6 +33,10 @@ def solve(
     model: Annotated[
         str | None, typer.Option(metavar="NAME", help="underdamped (the default) or overdamped.")
     ] = None,
+    end: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="equilibrium (the default), stationary or free."),
+    ] = None,
     u1_max: Annotated[
         float | None, _number("--u1-max", "A cap on the variance ⟨x²⟩ γ² / (m kT) at all times.")
     ] = None,
@@ -56,6 +60,7 @@ def solve(
         "duration": duration,
         "response_time": response_time,
         "model": model,
+        "end": end,
         "u1_max": u1_max,
     }
     with common.reported_errors(as_json):

@@ -91,6 +91,9 @@ def _fragility(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Peak spread", f"{readable(metres, 'm', 3)} rms, {spread}" if metres else spread),
         ("Sensitivity", f"misses by {', and by '.join(errors)}"),
     ]
+    if end := summary["problem"].get("end"):
+        ending = ("End", f"{end}, with {summary['final_variance']:.6g} times the initial variance")
+        rows = [ending, *(rows[:1] if end == "free" else rows)]
     if worst := summary.get("worst_case"):
         where = ", ".join(f"{name} {worst[name] - 1:+.2%}" for name in ERRORS if worst[name] != 1)
         rows.append(("Tolerance", f"misses by at most {worst['miss']:.4g} ({where or 'nominal'})"))
@@ -103,7 +106,7 @@ def _fragility(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _saving(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    if "comparison_protocols" not in summary:
+    if "comparison_protocols" not in summary or "end" in summary["problem"]:
         return []
     shortcut = summary["comparison_protocols"]["polynomial"]
     if shortcut is None or not math.isfinite(shortcut["work"]):

@@ -35,6 +35,7 @@ _UNCOVERED = {
     "waist": "waist",
     "other_axes": "other_axes",
     "tolerance": "[tolerance]",
+    "end": "an end other than equilibrium",
 }
 
 Subject = Solution | Report | Transition

@@ -102,8 +102,8 @@ def _moments(
         panel.plot(t, variance, color=colour, linewidth=1, label=f"⟨{'xyz'[axis]}²⟩")
     if problem.u1_max is not None:
         panel.axhline(problem.u1_max / final[0], color=style.GREY, linewidth=1, label="cap on ⟨x²⟩")
-    both = "moments (x and v over\ntheir final spreads)"
-    panel.set_ylabel(both if anatomy.inertial else "variance\n(over its final value)")
+    both = "moments (x and v over their\nspreads in final equilibrium)"
+    panel.set_ylabel(both if anatomy.inertial else "variance\n(over the final equilibrium)")
 
 
 def _times(problem: Transition, protocol: Protocol) -> Float[Array, " times"]:

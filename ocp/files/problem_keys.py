@@ -6,6 +6,7 @@ from typing import Any
 
 from ocp.physics import units
 from ocp.physics.anatomy import model_named
+from ocp.physics.ends import EQUILIBRIUM
 from ocp.physics.options import transition
 from ocp.physics.si_scales import Laboratory, Massless, gas_damping, stokes_friction
 from ocp.physics.transition import Transition
@@ -19,10 +20,14 @@ KEYS = {
         *("initial", "final", "min", "max"),
         *("model", "response_time", "max_spread", "waist", "other_axes"),
     ),
-    "protocol": ("duration",),
+    "protocol": ("duration", "end"),
     "tolerance": ("frequency", "damping", "miss"),
-    "scaled": ("k_i", "k_f", "k_min", "k_max", "duration", "model", "response_time", "u1_max"),
+    "scaled": (
+        *("k_i", "k_f", "k_min", "k_max"),
+        *("duration", "model", "end", "response_time", "u1_max"),
+    ),
 }
+WORDS = ("model", "end")  # the keys of [scaled] that are not numbers
 # One value written in two units differs by the rounding of the conversion, and by that of the
 # digits typed. A bound moves out by up to the second to admit an end that is meant to lie on it.
 _ROUNDING = 1e-12
@@ -67,7 +72,7 @@ def _plain_numbers(fields: Fields) -> dict[str, Any]:
     given = {key: fields[name] for key in KEYS["scaled"] if (name := f"scaled.{key}") in fields}
     for key, value in given.items():
         is_number = type(value) is float or (type(value) is int and abs(value) < 2**63)
-        if key != "model" and not is_number:
+        if key not in WORDS and not is_number:
             raise InputError(
                 f"scaled.{key} must be a number with no quotes or unit, got {value!r}."
             )
@@ -167,7 +172,7 @@ def _stiffnesses(fields: Fields, laboratory: Laboratory) -> dict[str, Any]:
 def _options(fields: Fields, laboratory: Laboratory, k_i: float) -> dict[str, Any]:
     """The optional keys, in the model's units."""
     metre = float(laboratory.to(1.0, "m**2")) ** -0.5
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"end": fields.get("protocol.end", EQUILIBRIUM)}
     for name, option, unit, scale in (
         ("protocol.duration", "duration", "s", laboratory.damping),
         ("trap.response_time", "response_time", "s", laboratory.damping),

@@ -105,7 +105,9 @@ def result_files(
         **dict.fromkeys(("work", "irreversible_work") if in_trap else ()),
         "arcs": "",
         "switching_times": [],
-        **dict.fromkeys(("miss", "peak_spread", "sensitivity") if in_trap else ()),
+        **dict.fromkeys(
+            ("miss", "final_variance", "peak_spread", "sensitivity") if in_trap else ()
+        ),
         **({"warnings": []} if in_trap else {}),
         "minimal_time": None if report is None else report.minimal_time,
         "cross_check": None if report is None else report.as_dict(),
@@ -154,6 +156,7 @@ def _trap_parts(
         "work": work,
         "irreversible_work": work - free_energy_change(problem),
         "miss": rows.miss,
+        "final_variance": float(rows.moments[-1, 0] / rows.moments[0, 0]),
         "peak_spread": frailty.peak_spread,
         "sensitivity": frailty.sensitivity,
         "warnings": frailty.warnings,

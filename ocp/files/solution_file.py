@@ -30,7 +30,7 @@ FORMAT_VERSION = 2  # the newest that can be read
 SOLUTION_FILE = "solution.json"
 _MAX_BYTES = 256 * 2**20
 _MODELS = {"trap": "underdamped", "lagged": "underdamped", "overdamped": "overdamped"}
-_NEW_IN_VERSION_2 = {"u1_max", "waist", "other_axes", "tolerance"}
+_NEW_IN_VERSION_2 = {"u1_max", "waist", "other_axes", "tolerance", "end"}
 _OWN = "own"  # the name of any system of a user's
 _PROBES = 5
 # A probe is the same within this share of its column's size, or of the rounding in the largest.

@@ -15,6 +15,7 @@ from ocp.lab.drive import Drive, clock_rate, free_motion, step_work
 from ocp.lab.estimate import Estimate, entries, from_draws
 from ocp.lab.trace import Trace
 from ocp.lab.variance import DRAWS, variance_of
+from ocp.physics.ends import EQUILIBRIUM
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.transition import Transition
 from ocp.physics.units import positive, readable
@@ -182,7 +183,10 @@ def analyse(
         notes.append("The traces show the first axis, so the work and the final state are its own.")
         parts = _work(drive, times, np.ones((1, len(times))))[1:]
         expected = _so_far(grid, np.cumsum(sum(parts)), times)
-    if miss is None:
+    if drive.problem.end != EQUILIBRIUM:
+        miss = None
+        notes.append(f"The end is {drive.problem.end}, so the agreement stands for a final miss.")
+    elif miss is None:
         notes.append("The traces stop too soon after the protocol to show the final state.")
     return Analysis(
         problem=drive.problem,

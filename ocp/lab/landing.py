@@ -69,11 +69,12 @@ class Tally:
     def __init__(self, drive: Drive) -> None:
         self._target = well.Boltzmann.of(drive.beam, float(drive.problem.k_f))
         self._inertial, self._count, self._escaped = drive.inertial, 0, 0
+        self._end = drive.problem.end
         self._sums: Float[Array, "2 axes 3"] = np.zeros((2, drive.beam.axes, 3))
 
     def add(self, phase: well.Phase) -> None:
         target = self._target
-        gaps = well.gaps(target.variances, phase)
+        gaps = well.gaps(self._end, target.variances, phase)
         self._sums += gaps.sum(axis=-1), (gaps * gaps).sum(axis=-1)
         self._escaped += int(well.has_escaped(target.beam, target.k, phase, self._inertial).sum())
         self._count += phase.shape[-1]

@@ -16,6 +16,7 @@ from ocp.lab import langevin, well
 from ocp.lab.drive import Drive
 from ocp.lab.landing import Landing, land
 from ocp.physics.anatomy import Anatomy
+from ocp.physics.ends import EQUILIBRIUM
 from ocp.physics.systems.copies import stiffening
 from ocp.physics.systems.lagged import lag_profile
 from ocp.physics.thermodynamics import trap_problem
@@ -88,6 +89,8 @@ def polish(
             "Polishing needs the beam's waist, under [trap]. In a harmonic trap the moment "
             "equations are exact, and there is nothing to polish."
         )
+    if problem.end != EQUILIBRIUM:
+        raise InputError(f"Polishing aims at the final equilibrium, and this end is {problem.end}.")
     edges, parts = _cells(drive, tick)
     times = protocol.edges[0] + edges[:-1, None] + edges[1] * _INSIDE[None]
     k = np.mean(np.where(times < protocol.edges[-1], protocol(times), problem.k_f), axis=1)
@@ -177,7 +180,9 @@ def _slope(
 
         own = lines * stiffening(trap.frequency, trap.damping)
         phase, u1 = jax.lax.scan(step, phase, (own, keys))
-        return well.gaps(trap.variances, phase).mean(axis=-1)[:, : 3 if anatomy.inertial else 1], u1
+        return well.gaps(problem.end, trap.variances, phase).mean(axis=-1)[
+            :, : 3 if anatomy.inertial else 1
+        ], u1
 
     def loss(levels: Float[Array, " cells"]) -> Scalar:
         commands = problem.k_min + jnp.repeat(levels, parts) * (problem.k_max - problem.k_min)

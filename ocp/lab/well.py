@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.physics.ends import EQUILIBRIUM, FREE
 from ocp.physics.systems.beam import Beam
 from ocp.runtime.arrays import Array, namespace
 
@@ -87,8 +88,12 @@ class Boltzmann(NamedTuple):
         return np.stack([x * radius / np.sqrt((x * x).sum(axis=0) * self.beam.ratios[:, None]), v])
 
 
-def gaps(variances: Float[Array, " axes"], phase: Phase) -> Float[Array, "axes 3 paths"]:
-    """x², xv and v² against an equilibrium with these variances. Their means are the misses."""
+def gaps(end: str, variances: Float[Array, " axes"], phase: Phase) -> Float[Array, "axes 3 paths"]:
+    """x², xv and v² against the end, in a trap with these variances at equilibrium. Their means
+    are the misses."""
     xp = namespace(variances, phase)
     x, v = phase[0] / xp.sqrt(variances)[:, None], phase[1]
-    return xp.stack([x * x - 1, x * v, v * v - 1], axis=1)
+    if end == EQUILIBRIUM:
+        return xp.stack([x * x - 1, x * v, v * v - 1], axis=1)
+    swing, energy = (x * x - v * v) / 2, (x * x + v * v).mean(axis=-1, keepdims=True) / 2
+    return xp.stack([swing / energy, x * v / energy, -swing / energy], axis=1) * (end != FREE)

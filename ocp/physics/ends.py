@@ -28,7 +28,9 @@ def end_named(name: object, system: StiffnessSystem, timed: bool, tolerant: bool
     if end == FREE and not timed:
         raise InputError('With end = "free" the least time is zero. Give a duration.')
     if end == FREE and tolerant:
-        raise InputError('With end = "free" there is no target to miss, so leave out the tolerance.')
+        raise InputError(
+            'With end = "free" there is no target to miss, so leave out the tolerance.'
+        )
     return end
 
 

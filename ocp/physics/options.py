@@ -3,6 +3,7 @@
 from typing import Any
 
 from ocp.physics.anatomy import Anatomy, assembled
+from ocp.physics.ends import EQUILIBRIUM
 from ocp.physics.tolerance import Tolerance
 from ocp.physics.transition import Transition, minimal_time, minimal_work
 
@@ -35,4 +36,6 @@ def options_of(problem: Transition) -> dict[str, Any]:
     if (tolerance := problem.tolerance) is not None:
         names = ("frequency", "damping", "miss")
         options["tolerance"] = {name: float(getattr(tolerance, name)) for name in names}
+    if problem.end != EQUILIBRIUM:
+        options["end"] = problem.end
     return {"model": anatomy.model, **options}

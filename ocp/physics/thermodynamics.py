@@ -32,7 +32,7 @@ class Thermodynamics(eqx.Module):
         free_energy: the change of the energy minus the entropy, ½ ln(u1 u3 − u2²).
         power: u1 k' / 2, the rate of work between jumps.
         irreversible_power: the rate of `irreversible_work`, which is never negative.
-        miss: the relative distance from the target state.
+        miss: the relative distance from the problem's end.
     """
 
     times: Float[Array, " times"]
@@ -59,7 +59,7 @@ def thermodynamics(
     """
     problem = trap_problem(problem, "Thermodynamics").nominal
     path, anatomy = integrate(problem, protocol, times), Anatomy.of(problem.system)
-    xp, system, beam = namespace(path, problem), problem.system, anatomy.beam
+    xp, beam = namespace(path, problem), anatomy.beam
     axes, start = anatomy.moments(path.states), anatomy.moments(problem.initial[None])
     u1, u2, u3 = xp.moveaxis(axes, -1, 0)
     if anatomy.response_time is not None:
@@ -75,8 +75,6 @@ def thermodynamics(
         dissipation = (1 - held[:, None] * beam.stiffnesses(u1) * u1) ** 2 / u1
     energy = anatomy.energy(path.states, k) - anatomy.energy(problem.initial[None], problem.k_i)
     entropy = xp.log(determinant / start[..., 0]).sum(axis=1) / 2
-    k_f = xp.asarray(problem.k_f)
-    distance = path.states - system.equilibrium(k_f)[None]
     return Thermodynamics(
         times=path.times,
         k=k,
@@ -88,7 +86,7 @@ def thermodynamics(
         irreversible_work=path.costs + entropy,
         power=beam.potential(u1) * slope,
         irreversible_power=dissipation.sum(axis=1),
-        miss=xp.abs(distance / system.equilibrium_scale(k_f)[None]).max(axis=1),
+        miss=xp.abs(problem.gaps(path.states)).max(axis=1),
         axes=axes,
     )
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +19,7 @@ from ocp.core.problem import Problem, Requirement, finite, number
 from ocp.core.protocol import Protocol
 from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Scalar, State
+from ocp.physics import ends
 from ocp.physics.anatomy import Anatomy
 from ocp.physics.systems.copies import Copies, stiffening
 from ocp.physics.systems.stiffness import StiffnessSystem
@@ -33,7 +36,7 @@ _FILE_SHARE = 0.3  # of `MAX_MISS`, which is kept in hand for the rows of protoc
 
 
 class Transition(Problem):
-    """From equilibrium at `k_i` to equilibrium at `k_f`, with the stiffness between the bounds.
+    """From equilibrium at `k_i` to the `end` at `k_f`, with the stiffness between the bounds.
 
     The cost is the work in kT, or the duration where `duration` is None. With a `tolerance`, the
     system is made of copies of the trap, and `nominal` is the problem without them.
@@ -47,6 +50,7 @@ class Transition(Problem):
     duration: Scalar | None
     u1_max: Scalar | None = None
     tolerance: Tolerance | None = None
+    end: str = eqx.field(default=ends.EQUILIBRIUM, static=True)
 
     @property
     def nominal(self) -> "Transition":
@@ -67,6 +71,10 @@ class Transition(Problem):
         return self.system
 
     @property
+    def _lands_exactly(self) -> bool:
+        return self.tolerance is None and self.end == ends.EQUILIBRIUM
+
+    @property
     def _seeks_least_miss(self) -> bool:
         return self.tolerance is not None and self._copies.priced
 
@@ -80,12 +88,12 @@ class Transition(Problem):
 
     @property
     def fixed(self) -> tuple[bool, ...]:
-        """Under a tolerance, only the stiffness behind a lag must end exactly."""
+        """Unless the end is exactly an equilibrium, only the stiffness behind a lag is fixed."""
         count = self.system.state_count
-        if self.tolerance is None:
+        if self._lands_exactly:
             return (True,) * count
         moments = Anatomy.of(self.system).beam.state_count
-        return tuple(moments <= i < self._copies.trap.state_count for i in range(count))
+        return tuple(moments <= i < self.nominal.system.state_count for i in range(count))
 
     @property
     def side_conditions(self) -> SideConditions:
@@ -102,6 +110,9 @@ class Transition(Problem):
                 counts=(0, 0, rows),
                 free_start=(count - 1,) * self._copies.priced,
             )
+        elif self.end == ends.STATIONARY:
+            rows = 2 * Anatomy.of(self.system).beam.axes
+            side = replace(side, boundary=partial(_ringing, self), counts=(0, rows, 0))
         return side
 
     @property
@@ -158,19 +169,26 @@ class Transition(Problem):
     def terminal_cost(self, state: State) -> Scalar:
         """The change of energy, unless that is zero, as between harmonic equilibria."""
         anatomy, own = Anatomy.of(self.system), super().terminal_cost(state)
-        changes = anatomy.beam.waist is not None or self.tolerance is not None
+        changes = anatomy.beam.waist is not None or not self._lands_exactly
         if self.least_time or not changes or self._seeks_least_miss:
             return own
-        ends, ks = jnp.stack([self.initial, state]), jnp.stack([self.k_i, self.k_f])
-        return own + jnp.diff(anatomy.energy(ends, ks))[0]
+        states, ks = jnp.stack([self.initial, state]), jnp.stack([self.k_i, self.k_f])
+        return own + jnp.diff(anatomy.energy(states, ks))[0]
 
     def obstacle(self) -> str | None:
-        if self.k_i == self.k_f:
+        if self.tolerance is not None and self.least_time and self.k_i != self.k_f:
+            start = np.abs(self.gaps(self.nominal.initial[None])).max()
+            if start <= self.tolerance.miss:
+                return (
+                    f"The start is only {start:.3g} from the end, within tolerance.miss, so the "
+                    "least time is zero. Allow a smaller miss."
+                )
+        if self.k_i == self.k_f or not self._lands_exactly:
             return None
         return self.system.obstacle(float(self.k_f), float(self.k_min), float(self.k_max))
 
     def caveat(self) -> str:
-        if self.k_f > self.k_min:
+        if self.k_f > self.k_min or not self._lands_exactly:
             return ""
         return (
             "k_f equals k_min, which the particle reaches only by parametric heating, and these "
@@ -189,7 +207,7 @@ class Transition(Problem):
 
     def quickest(self) -> "Transition | None":
         """A wait turns the small misses of a tolerance, and so may take one past it."""
-        timed = self.duration is not None and self.tolerance is None
+        timed = self.duration is not None and self.tolerance is None and self.end != ends.FREE
         return replace(self, duration=None) if timed else None
 
     def holding_control(self) -> Scalar:
@@ -199,6 +217,10 @@ class Transition(Problem):
         distance = (state - self.target) / self.system.equilibrium_scale(self.k_f)
         xp = namespace(distance)
         return xp.where(np.array(self.fixed), xp.abs(distance), 0.0).max()
+
+    def gaps(self, states: Float[Array, "times state"]) -> Float[Array, "times state"]:
+        """Of states of the nominal trap from the end. The largest in size is the miss."""
+        return ends.gaps(self.end, self.nominal.system, states, self.k_f)
 
     def varied(self, frequency: Scalar, damping: Scalar) -> "Transition":
         """The trap with its frequencies and damping off by these factors, in its own units."""
@@ -220,7 +242,8 @@ class Transition(Problem):
     def miss_in(self, protocol: Protocol, frequency: float, damping: float) -> float:
         """The miss of `protocol` in that trap, or infinity if the moments overflow."""
         other, own = self.varied(frequency, damping), self.seen_by(protocol, frequency, damping)
-        return float(np.nan_to_num(other.miss(integrate(other, own).states[-1]), nan=np.inf))
+        gaps = other.gaps(integrate(other, own).states[-1:])
+        return float(np.nan_to_num(np.abs(gaps).max(), nan=np.inf))
 
     def peak_misses(self, protocol: Protocol) -> list[Peak]:
         """The local maxima of the miss over the whole tolerance, the largest first."""
@@ -256,13 +279,21 @@ class Transition(Problem):
         return replace(self, system=replace(self._copies, priced=True)), float(self.tolerance.miss)
 
 
+def _ringing(problem: Transition, first: State, last: State) -> Float[Array, " rows"]:
+    return ends.ringing(problem.system, last[None], problem.k_f)[0].ravel()
+
+
 def _overshoots(problem: Transition, first: State, last: State) -> Float[Array, " rows"]:
     """By how much each moment of each copy ends above its allowance, and then below it."""
     copies, tolerance = problem._copies, problem.tolerance
     assert tolerance is not None
     each = copies.trap.state_count
-    gaps = (last - problem.target) / copies.equilibrium_scale(problem.k_f)
-    gaps = gaps[: copies.count * each]
+
+    def gaps_of(state: State, factors: Float[Array, "2"]) -> State:
+        return problem.varied(*factors).gaps(state[None])[0]
+
+    states = last[: copies.count * each].reshape(-1, each)
+    gaps = jax.vmap(gaps_of, (0, 1))(states, problem.factors).ravel()
     margin = MAX_MISS * (_FILE_SHARE + (not copies.exact_step))
     allowed = last[-1] if copies.priced else tolerance.miss - margin
     shares = np.full(copies.count, _BETWEEN)
@@ -272,7 +303,11 @@ def _overshoots(problem: Transition, first: State, last: State) -> Float[Array, 
 
 
 def _transition(
-    system: StiffnessSystem | None, u1_max: object, tolerance: Tolerance | None, **given: object
+    system: StiffnessSystem | None,
+    u1_max: object,
+    tolerance: Tolerance | None,
+    end: str,
+    **given: object,
 ) -> Transition:
     given |= {} if u1_max is None else {"u1_max": u1_max}
     numbers = {name: number(name, value) for name, value in given.items()}
@@ -283,13 +318,14 @@ def _transition(
                 "For many problems use jax.vmap or ocp.sweep."
             )
     system = system or Trap()
+    end = ends.end_named(end, system, "duration" in given, tolerance is not None)
     if tolerance is not None:
         if not isinstance(tolerance, Tolerance):
             raise InputError(f"tolerance must be an ocp.Tolerance, got {tolerance!r}.")
-        if not Anatomy.of(system).is_built_in:
-            raise InputError("A tolerance needs a built-in trap, whose energy is known.")
         system = Copies(system, *tolerance.corners())
-    problem = Transition(system=system, tolerance=tolerance, **{"duration": None, **numbers})
+    problem = Transition(
+        system=system, tolerance=tolerance, end=end, **{"duration": None, **numbers}
+    )
     problem.validate()
     return problem
 
@@ -304,6 +340,7 @@ def minimal_work(
     system: StiffnessSystem | None = None,
     u1_max: float | Scalar | None = None,
     tolerance: Tolerance | None = None,
+    end: str = ends.EQUILIBRIUM,
 ) -> Transition:
     """The least work, in kT, that reaches the target in `duration`.
 
@@ -311,9 +348,19 @@ def minimal_work(
         system: the default is `Trap()`.
         u1_max: a cap on the variance of the position at all times, on the first axis.
         tolerance: a range of traps, in all of which the protocol must nearly land.
+        end: "equilibrium"; "stationary", at rest in the final trap at whatever temperature; or
+            "free". The work includes the closing jump to `k_f`.
     """
     return _transition(
-        system, u1_max, tolerance, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max, duration=duration
+        system,
+        u1_max,
+        tolerance,
+        end,
+        k_i=k_i,
+        k_f=k_f,
+        k_min=k_min,
+        k_max=k_max,
+        duration=duration,
     )
 
 
@@ -326,6 +373,7 @@ def minimal_time(
     system: StiffnessSystem | None = None,
     u1_max: float | Scalar | None = None,
     tolerance: Tolerance | None = None,
+    end: str = ends.EQUILIBRIUM,
 ) -> Transition:
     """The least time in which the target can be reached, with the options of `minimal_work`."""
-    return _transition(system, u1_max, tolerance, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max)
+    return _transition(system, u1_max, tolerance, end, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max)

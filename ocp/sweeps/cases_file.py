@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ocp.files.problem_keys import KEYS
+from ocp.files.problem_keys import KEYS, WORDS
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import DELIMITERS, decode, encoding_of, read_bytes, readings, tidy
@@ -104,10 +104,10 @@ def read_cases(source: str | Path | Sheet) -> CaseTable:
         marks = {"."}
 
     table = CaseTable(sheet.names, np.full((count, 5), np.nan), np.zeros(count, bool), {}, {})
-    rows = zip(sheet.rows, cells, sheet.column("model"), strict=True)
-    for index, ((line, row), texts, model) in enumerate(rows):
+    rows = zip(sheet.rows, cells, *map(sheet.column, WORDS), strict=True)
+    for index, ((line, row), texts, *words) in enumerate(rows):
         table.least_time[index] = not tidy(texts[4])
-        options: dict[str, Any] = {"model": tidy(model)} if tidy(model) else {}
+        options: dict[str, Any] = {k: x for k, x in zip(WORDS, words, strict=True) if tidy(x)}
         try:
             sheet.check_width(row)
             for column, (field, text) in enumerate(zip(fields, texts, strict=True)):

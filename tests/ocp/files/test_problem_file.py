@@ -89,3 +89,32 @@ def test_a_negative_lower_bound_and_a_lag(read):
 def test_bad_input_names_its_field(read, old, new, complaint):
     with pytest.raises(ocp.InputError, match=complaint):
         read(old, new)
+
+
+def test_the_keys_of_a_real_trap(read):
+    keys = 'waist = "0.7 um"\nmax_spread = "70 nm"\nother_axes = ["150 kHz", "62 kHz"]\n'
+    table = '[tolerance]\nfrequency = "±2 %"\ndamping = 0.1\nmiss = "0,5%"\n'
+    problem, laboratory = read("[protocol]", f"{keys}{table}[protocol]")
+    beam, tolerance = problem.nominal.system, problem.tolerance
+    assert laboratory.to([beam.waist**2, problem.u1_max], "nm^2") == pytest.approx([700**2, 70**2])
+    assert beam.other_axes == pytest.approx([150 / 170, 62 / 170])
+    assert [tolerance.frequency, tolerance.damping, tolerance.miss] == [0.02, 0.1, 0.005]
+
+
+@pytest.mark.parametrize(
+    ("lines", "complaint"),
+    [
+        ('max_spread = "50 nm"', "max_spread .* at rest in trap.final, 54.08 nm"),
+        ('waist = "0.2 um"', "only 6.84 kT deep"),
+        ('other_axes = ["1 kHz", "2 kHz", "3 kHz"]', "one or two other axes"),
+        ("other_axes = [150]", "trap.other_axes .* no unit"),
+        ("other_axes = [0]", "trap.other_axes must be positive"),
+        ("[tolerance]\nfrequency = 2\nmiss = 0.01", "tolerance.frequency is '2'"),
+        ('[tolerance]\nfrequency = "2 %"', "tolerance.miss is missing"),
+        ("[tolerance]\nmiss = 0.01", "needs a range"),
+        ("[tolerance]\nmiss = 0\ndamping = 0.1", "tolerance.miss must be at least"),
+    ],
+)
+def test_a_real_trap_that_makes_no_sense(read, lines, complaint):
+    with pytest.raises(ocp.InputError, match=complaint):
+        read("[protocol]", f"{lines}\n[protocol]")
