@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmark import adjoint, growth, latency, throughput
+from experiments.benchmark import adjoint, growth, latency, real_trap, throughput
 from experiments.benchmark.timing import Numbers
 
 _CASES = Path(__file__).parents[1] / "examples" / "paper_cases.csv"
@@ -34,6 +34,7 @@ def main() -> None:
         "growth": growth.mesh_size,
         "gradients": growth.gradients,
         "adjoint": adjoint.main,
+        "real-trap": real_trap.main,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

@@ -28,8 +28,11 @@ def over_the_range(report: Report, check: Check) -> Report:
     problem, allowed = closest
     best = check(problem, None)
     least = float(best.solution.cost)
-    if not (best.status.solved and least > allowed):
+    if not best.status.solved:
         return report
+    if least <= allowed:
+        more = f"A protocol that misses by {least:.4g} exists, so allow a little more miss or time."
+        return replace(report, message=f"{report.message} {more}")
     failed = replace(
         solution,
         status=Status(Reason.too_short),

@@ -77,7 +77,9 @@ class Tolerance(eqx.Module):
             for share, points in ((self.frequency, count), (self.damping, _DAMPINGS))
         ]
         grid = np.array([[miss_at(f, g) for g in axes[1]] for f in axes[0]])
-        tops = (grid == ndimage.maximum_filter(grid, 3)) & (grid >= _CONTENDER * grid.max())
+        tops = (grid == ndimage.maximum_filter(grid, 3)) & (
+            grid >= _CONTENDER * min(grid.max(), self.miss)
+        )
         found = []
         for i, j in np.argwhere(tops):
             best = Peak(float(grid[i, j]), float(axes[0][i]), float(axes[1][j]))

@@ -31,7 +31,8 @@ from ocp.runtime.errors import InputError
 # A trap between the corners of a tolerance is held to this share of the miss, since the worst place
 # lies beside it and not on it.
 _BETWEEN = 0.98
-_MOST_COPIES = 17
+_MOST_COPIES = 25
+_APART, _A_SIDE = 1.5, 4  # the radians between evenly spread samples, and the most on each side
 _FILE_SHARE = 0.3  # of `MAX_MISS`, which is kept in hand for the rows of protocol.csv
 
 
@@ -258,12 +259,18 @@ class Transition(Problem):
         return float(2 * protocol.duration / self.system.time_scale(k))
 
     def stricter(self, protocol: Protocol) -> "Transition | None":
-        if self.tolerance is None or self._copies.priced:
+        if self.tolerance is None:
             return None
-        copies = self._copies
-        over = [peak for peak in self.peak_misses(protocol) if peak.miss > self.tolerance.miss]
+        copies, allowed = self._copies, self.tolerance.miss
+        if copies.priced:
+            allowed = max(self.miss_in(protocol, *pair) for pair in self.factors.T) + MAX_MISS
+        over = [peak for peak in self.peak_misses(protocol) if peak.miss > allowed]
         if not over:
             return None
+        if not copies.added:  # A wide range has many peaks, and would take a solve for each.
+            side = min(int(self.radians(protocol) * self.tolerance.frequency / _APART), _A_SIDE)
+            offsets = np.arange(1, side + 1) / (side + 1) * self.tolerance.frequency
+            over += [Peak(0.0, 1 + offset, 1.0) for offset in (*offsets, *-offsets)]
         if copies.count + len(over) > _MOST_COPIES:
             raise InputError(
                 f"The miss varies too fast over this tolerance for {_MOST_COPIES} sample traps to "
@@ -271,7 +278,9 @@ class Transition(Problem):
             )
         _, frequency, damping = np.transpose(over)
         more = np.append(copies.frequency, frequency), np.append(copies.damping, damping)
-        return replace(self, system=Copies(copies.trap, *more, copies.added + len(over)))
+        return replace(
+            self, system=Copies(copies.trap, *more, copies.added + len(over), copies.priced)
+        )
 
     def closest(self) -> "tuple[Transition, float] | None":
         if self.tolerance is None or self.duration is None or self._copies.priced:

@@ -1,6 +1,7 @@
 """The paper's experiment with each defence, against optima found with CasADi and a SciPy replay."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -11,6 +12,8 @@ import direct_methods
 import ocp
 import pmp
 from direct_methods.colouring import Colouring
+from ocp.checking.continuum import over_the_range
+from ocp.checking.verdict import unchecked
 from ocp.physics.fragility import fragility
 from ocp.physics.thermodynamics import free_energy_change
 
@@ -34,7 +37,7 @@ def replayed(protocol, frequency=1.0, damping=1.0):
 
     k_i, k_f = (k * frequency**2 for k in K[:2])
     u, peak, stops = [1 / k_i, 0, 1], 0.0, [0, *protocol.jumps, protocol.duration]
-    for start, end in zip(stops, stops[1:], strict=False):
+    for start, end in pairwise(stops):
         inside = start, np.nextafter(end, 0)
         path = solve_ivp(slope, inside, u, "DOP853", rtol=1e-10, atol=1e-13, dense_output=True)
         u, peak = path.y[:, -1], max(peak, path.sol(np.linspace(*inside, 4000))[0].max())
@@ -81,6 +84,18 @@ def test_a_tolerant_result_is_stored_whole_and_is_not_certified(tolerant, tmp_pa
         ocp.certify(loaded)
 
 
+def test_a_tolerance_that_cannot_be_met_gives_the_least_miss_that_can():
+    def direct(problem, guess=None):
+        return unchecked(ocp.solve(problem, direct_methods.InteriorPoint(), guess, throw=False), "")
+
+    problem = ocp.minimal_work(*K, LAB.s("8 us"), tolerance=ocp.Tolerance(0.005, 0.02))
+    report = over_the_range(direct(problem), direct)
+    least = float(report.solution.evidence["least_miss"])
+    assert report.status == "infeasible" and f"{least:.4g}" in report.message
+    best = direct(problem.closest()[0]).solution.protocol
+    assert max(replayed(best, f)[0] for f in (0.98, 1.0, 1.02)) == pytest.approx(least, abs=1e-6)
+
+
 def test_a_miss_that_peaks_between_the_samples_adds_one_there():
     tolerance = ocp.Tolerance(0.005, frequency=0.1, damping=0.2)
 
@@ -114,7 +129,7 @@ def test_three_axes_are_three_traps():
 def test_a_gaussian_beam_rests_in_its_equilibrium_even_when_shallow(trap, others):
     beam = ocp.Beam(others, waist=np.sqrt(40.0), trap=trap)
     rest = beam.equilibrium(np.ones(()))
-    np.testing.assert_allclose(jax.jit(beam.dynamics)(rest, 1.0), 0, atol=1e-14)
+    np.testing.assert_allclose(jax.jit(ocp.Beam.dynamics)(beam, rest, 1.0), 0, atol=1e-14)
     u1 = rest[:: trap.state_count]
     np.testing.assert_allclose(2 * jax.grad(beam.potential)(u1), beam.stiffnesses(u1))
     with pytest.raises(ocp.InputError, match="k_f is only 5 kT deep"):
