@@ -3,11 +3,14 @@
 import io
 import json
 import sys
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
 from ocp_cli import common
 from ocp_cli.certify import certify
+from ocp_cli.example import example
 from ocp_cli.lab.analyse import analyse
 from ocp_cli.lab.calibrate import calibrate
 from ocp_cli.lab.export import export
@@ -28,8 +31,19 @@ app = typer.Typer(
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"levitated-ocp {metadata.version('levitated-ocp')}")
+        raise typer.Exit
+
+
 @app.callback()
-def overview() -> None:
+def overview(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the release."),
+    ] = False,
+) -> None:
     """Optimal protocols for a levitated particle in a trap of bounded stiffness.
 
     Exit codes: 0 solved, 1 not converged or the solvers disagree, 2 bad input, 3 the duration is
@@ -50,6 +64,7 @@ for command in (
     certify,
 ):
     app.command()(command)
+app.command()(example)
 
 
 def main() -> None:

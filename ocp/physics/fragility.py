@@ -39,12 +39,13 @@ def fragility(problem: Transition, protocol: Protocol) -> Fragility:
         for name, error in ERRORS.items()
     }
     spread, warnings = float(np.sqrt(peak / ends[0])), []
-    defended = problem.u1_max is not None or Anatomy.of(problem.system).beam.waist is not None
-    if peak > _WIDE**2 * max(ends) and not defended:
+    if peak > _WIDE**2 * max(ends) and problem.u1_max is None:
+        harmonic = Anatomy.of(problem.system).beam.waist is None
         warnings.append(
             f"The rms position grows to {spread:.3g} times its initial value, where a real trap is "
             "not harmonic and may lose the particle. Cap it with max_spread under [trap] (u1_max "
-            "in scaled units), or give the beam's waist there."
+            "in scaled units), or "
+            + ("give the beam's waist there." if harmonic else "check it with ocp simulate.")
         )
     spoiled = min(_SPOILED, _SPOILED_SHARE * abs(float(problem.k_f / problem.k_i) - 1))
     tolerated = problem.tolerance is not None and problem.tolerance.frequency > 0
