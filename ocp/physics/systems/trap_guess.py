@@ -19,7 +19,9 @@ def trap_guess(
     stretch, waves, phase = spread(start)
     duration = problem.duration
     if duration is None:
-        duration = _rough_minimal_time(k_i, k_f, problem.lower, problem.upper)
+        duration = jnp.pi / 2 / jnp.sqrt(1 + jnp.sqrt(k_i * k_f))  # enough to stop the ringing
+        if all(problem.fixed):
+            duration = _rough_minimal_time(k_i, k_f, problem.lower, problem.upper)
         duration = 0.8 * duration * 2.0 ** (2 * stretch - 1)
 
     def slow(fraction: Array) -> Array:
