@@ -1,14 +1,16 @@
 """The paper's experiment on a simulated particle, analysed as if gain and noise were unknown.
 
 python -m experiments.virtual_experiment [--traces 30000] [--out DIR]
-python -m experiments.virtual_experiment --coverage 200 [--traces 3000]
+python -m experiments.virtual_experiment --coverage 200 [--flaws leak bandwidth power]
 """
 
 import argparse
 import sys
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -22,30 +24,41 @@ PROBLEM_FILE = Path(__file__).parent / "examples" / "experiment.toml"
 # The noise is 40% of the particle's own signal, and the protocol starts between two samples.
 DETECTOR = lab.Detector(gain=2e6, noise=0.03, step=200e-9, before=20e-6, after=60e-6, offset=330e-9)
 GAIN_TOLERANCE = 0.02
+# The leaking axis adds a tenth to the variance at rest.
+FLAWS: dict[str, dict[str, Any]] = {
+    "leak": {"leaks": ((0.1, 55e3),)},
+    "bandwidth": {"bandwidth": 250e3},
+    "power": {"power_scaled": True},
+}
 
 
 class Setup(NamedTuple):
     problem: ocp.Transition
     laboratory: ocp.Laboratory
     protocols: dict[str, ocp.Protocol]
+    detector: lab.Detector
 
 
-def setup() -> Setup:
+def setup(flaws: Sequence[str] = ()) -> Setup:
+    """With flaws, only the optimal protocol is run."""
     problem, laboratory = ocp.read_problem(PROBLEM_FILE)
     assert laboratory is not None
     protocols = {"optimal": ocp.solve(problem, direct_methods.InteriorPoint()).protocol}
-    protocols |= {name: ocp.comparison_protocol(problem, name) for name in ("polynomial", "step")}
-    return Setup(problem, laboratory, protocols)
+    others = () if flaws else ("polynomial", "step")
+    protocols |= {name: ocp.comparison_protocol(problem, name) for name in others}
+    changes = {name: value for flaw in flaws for name, value in FLAWS[flaw].items()}
+    return Setup(problem, laboratory, protocols, replace(DETECTOR, **changes))
 
 
 def run(given: Setup, count: int, seed: int) -> tuple[lab.Calibration, dict[str, lab.Analysis]]:
     """Calibrate on one set of STEP traces, then analyse a fresh set for each protocol."""
-    problem, laboratory, protocols = given
+    problem, laboratory, protocols, detector = given
 
     def record(name: str, number: int) -> lab.Trace:
         own_seed = seed * (len(protocols) + 1) + number
+        protocol = protocols.get(name) or ocp.comparison_protocol(problem, name)
         traces = lab.simulate(
-            problem, protocols[name], laboratory, count=count, seed=own_seed, detector=DETECTOR
+            problem, protocol, laboratory, count=count, seed=own_seed, detector=detector
         ).traces
         assert traces is not None
         return traces
@@ -55,6 +68,9 @@ def run(given: Setup, count: int, seed: int) -> tuple[lab.Calibration, dict[str,
         float(problem.k_f / problem.k_i),
         mass=laboratory.mass,
         temperature=laboratory.temperature,
+        leak_frequencies=[frequency for _, frequency in detector.leaks],
+        bandwidth=detector.bandwidth,
+        power_scaled=detector.power_scaled,
     )
     return calibration, {
         name: lab.analyse(record(name, number), calibration, problem, protocol, laboratory)
@@ -67,14 +83,14 @@ def against_truth(
 ) -> dict[str, tuple[lab.Estimate, float]]:
     assert calibration.gain is not None
     return {
-        "gain (V/m)": (calibration.gain, DETECTOR.gain),
-        "noise (V)": (calibration.noise, DETECTOR.noise),
+        "gain (V/m)": (calibration.gain, given.detector.gain),
+        "noise (V)": (calibration.noise, given.detector.noise),
         "frequency (Hz)": (
             calibration.frequency,
             float(given.laboratory.to(given.problem.k_i, "Hz")),
         ),
         "damping (1/s)": (calibration.damping, given.laboratory.damping),
-        "offset (s)": (calibration.offset, DETECTOR.offset),
+        "offset (s)": (calibration.offset, given.detector.offset),
         **{f"{name} work (kT)": (a.work, a.predicted_work) for name, a in analyses.items()},
     }
 
@@ -88,7 +104,7 @@ def single(given: Setup, count: int, seed: int, out: Path | None) -> None:
         verdict = "inside" if found.covers(truth) else "outside"
         print(f"{name:22}{truth:12.5g}{found.value:12.5g}{interval:>28}  {verdict}")
     assert calibration.gain is not None
-    error = calibration.gain.value / DETECTOR.gain - 1
+    error = calibration.gain.value / given.detector.gain - 1
     print(f"gain error {error:+.2%}, against an allowed {GAIN_TOLERANCE:.0%}")
     for name, analysis in analyses.items():
         print(f"{name}: target reached {analysis.reached}, agreement p = {analysis.agreement:.2f}")
@@ -127,12 +143,13 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--coverage", type=int, metavar="RUNS", help="count covering intervals")
     parser.add_argument("--out", type=Path, help="a folder for the figures")
+    parser.add_argument("--flaws", nargs="+", choices=FLAWS, default=(), help="of the detector")
     options = parser.parse_args()
     ocp.enable_cache()
     if options.coverage:
-        coverage(setup(), options.traces or 3000, options.coverage)
+        coverage(setup(options.flaws), options.traces or 3000, options.coverage)
     else:
-        single(setup(), options.traces or 30_000, options.seed, options.out)
+        single(setup(options.flaws), options.traces or 30_000, options.seed, options.out)
 
 
 if __name__ == "__main__":
