@@ -36,7 +36,7 @@ class Setup(NamedTuple):
     problem: ocp.Transition
     laboratory: ocp.Laboratory
     protocols: dict[str, ocp.Protocol]
-    detector: lab.Detector
+    detector: lab.Detector = DETECTOR
 
 
 def setup(flaws: Sequence[str] = ()) -> Setup:

@@ -9,14 +9,12 @@ from scipy import optimize
 from ocp.lab import step_fit
 from ocp.lab.calibration import UNMODELLED, Calibration, is_doubt
 from ocp.lab.readout import Readout
-from ocp.lab.step_model import APART, EVIDENCE, SEARCH, StepModel
+from ocp.lab.step_model import APART, EVIDENCE, EXPLAINED, SEARCH, StepModel
 from ocp.lab.trace import Trace
 from ocp.lab.variance import variance_of
 from ocp.physics.units import positive, readable
 from ocp.runtime.errors import InputError
 
-# A root mean square residual, in standard errors, below which a model explains the data.
-_EXPLAINED = 1.7
 # Where other axes and filters are looked for, as multiples of the trap's frequency.
 _AXES, _FILTERS = (0.1, 6.0), (0.3, 30.0)
 _MOST_FINDINGS = 4
@@ -109,13 +107,13 @@ def _calibration(
 def _unmodelled(model: StepModel) -> list[str]:
     """A note on what more the detector does, if that explains the traces."""
     best = model
-    if model.misfit > _EXPLAINED:
+    if model.misfit > EXPLAINED:
         other = replace(model.readout, power_scaled=not model.readout.power_scaled)
         flipped = StepModel.first(model.data, model.ratio, model.lag, other, ())
         best = min(model, flipped, key=lambda trial: trial.gap)
     best = _extended(best)
     thermal, error = best.numbers[0], np.sqrt(best.covariance[0, 0])
-    if best is model or best.misfit > _EXPLAINED or not thermal > EVIDENCE * error:
+    if best is model or best.misfit > EXPLAINED or not thermal > EVIDENCE * error:
         return []
     readout, leaks = best.readout, best.numbers[6::2]
     causes = ["another axis"] * (len(leaks) > len(model.numbers[6::2]))

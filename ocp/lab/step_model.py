@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, optimize
+from scipy import linalg, optimize, signal
 
 from ocp.lab import step_fit
 from ocp.lab.calibration import Curve
@@ -21,6 +21,8 @@ SEARCH, APART = 0.15, 0.04
 _MOST_TRIED = 1500
 # The standard score that counts as evidence. Chance gives about 3 at the best of many frequencies.
 EVIDENCE = 4.5
+# A root mean square residual, in standard errors, below which a model explains the data.
+EXPLAINED = 1.7
 # A modulator's lag is followed on these edges, in response times.
 _LAG_EDGES = np.append(np.geomspace(1, 13, 60) - 1, 20)
 
@@ -49,13 +51,26 @@ class StepModel:
     ) -> "StepModel":
         """The best fit from several starts, with an axis near each of `others`, in Hz."""
         y = data.value / data.value.mean()
-        starts = step_fit._starts(_undimmed(y, ratio) if readout.power_scaled else y, ratio)
+        starts = (_dimming_starts if readout.power_scaled else step_fit._starts)(y, ratio)
         models = [cls(data, ratio, lag, readout, start) for start in starts]
-        if readout.power_scaled:
-            models = [model._starting(_sharpest_change(y) - 0.5) for model in models]
-        # A strong leak can pass for the axis itself.
-        wanted = [x for x in models if all(abs(x.numbers[2] / f - 1) > APART for f in others)]
-        model = min((x.fitted() for x in wanted or models), key=lambda x: x.gap).fitted()
+        alone = min((x.fitted() for x in models), key=lambda x: x.gap).fitted()
+        tried = [alone._with_leaks(others)]
+        if len(others) and (tried[0].misfit > EXPLAINED or tried[0]._is_one_of(others)):
+            # A strong leak draws that fit to itself, so the axes start together instead.
+            after = y[int(np.clip(alone.unknowns[4], 0, len(y) - 4)) :]
+            (thermal, noise, own, *rest), hertz = alone.unknowns, alone.numbers[2]
+            share = thermal / (1 + len(others))
+            leaks = [x for f in others for x in (share, own + np.log(f / hertz))]
+            for ringing in np.log(_ringing(after, 3 + len(others))):
+                start = np.array([share, noise, ringing, *rest, *leaks])
+                tried.append(replace(alone, unknowns=start).fitted().fitted())
+        return min(tried, key=lambda x: (x._is_one_of(others), x.gap))
+
+    def _is_one_of(self, others: Sequence[float]) -> bool:
+        return any(abs(self.numbers[2] / frequency - 1) < APART for frequency in others)
+
+    def _with_leaks(self, others: Sequence[float]) -> "StepModel":
+        model = self
         for frequency in others:
             leaking, score = model.with_leak(frequency * (1 - SEARCH), frequency * (1 + SEARCH))
             if score < EVIDENCE:
@@ -237,17 +252,22 @@ class StepModel:
         return self._whitener(gaps * weights[:, None])
 
 
-def _sharpest_change(y: Float[Array, " times"]) -> int:
-    """The first sample of the second of the two stretches whose levels differ most clearly."""
-    logs, before = np.log(y), np.arange(1, len(y))
+def _ringing(after: Float[Array, " times"], count: int) -> Float[Array, " count"]:
+    """The strongest angular frequencies a sample. The variance swings at twice each."""
+    fading = np.exp(-3 * np.arange(len(after)) / len(after))
+    spectrum = np.abs(np.fft.rfft((after - after.mean()) * fading, 8 * len(after)))
+    tops = signal.argrelmax(spectrum)[0]
+    return np.pi * tops[np.argsort(spectrum[tops])[-count:]] / (8 * len(after))
+
+
+def _dimming_starts(y: Float[Array, " times"], ratio: float) -> list[Float[Array, "5"]]:
+    """First guesses for a signal that jumps with the light, and then rings or creeps."""
+    logs, before = np.log(y) * np.sign(ratio - 1), np.arange(1, len(y))
     sums = np.cumsum(logs - logs.mean())[:-1]
-    return int(np.argmax(sums**2 / before / (len(y) - before))) + 1
-
-
-def _undimmed(y: Float[Array, " times"], ratio: float) -> Float[Array, " times"]:
-    """Roughly what a detector with a steady light would have recorded."""
-    at = _sharpest_change(y)
-    thermal = (y[:at].mean() - y[at:].mean()) / (1 - ratio)
-    noise = np.clip(y[:at].mean() - thermal, 0, y.min())
-    steady = np.append(y[:at], noise + (y[at:] - noise) / ratio**2)
-    return steady / steady.mean()
+    # The jump lies between the two stretches whose levels differ most clearly.
+    at = int(np.argmin(sums / np.sqrt(before * (len(y) - before)))) + 1
+    after = y[at:]
+    thermal = np.clip((y[:at].mean() - after.mean()) / (1 - ratio), y.min() / 10, y[:at].mean())
+    rates = [(frequency, 2 / len(after)) for frequency in _ringing(after, 3)]
+    rates += [(share / len(after), 2 * share / len(after)) for share in (4, 20)]
+    return [np.array([thermal, y[:at].mean() - thermal, *np.log(x), at - 0.5]) for x in rates]

@@ -104,6 +104,18 @@ def test_a_power_scaled_signal_asks_for_its_flag(record):
         lab.calibrate(record("step", 3, **DIM), 0.5)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_power_scaled_traces_are_enough(record, seed):
+    found = lab.calibrate(record("step", seed, 200, **DIM), 0.5, power_scaled=True)
+    assert abs(found.frequency.value - 170e3) < 3.5 * found.frequency.error < 20e3
+
+
+def test_a_leak_may_be_stronger_than_the_axis(record):
+    traces = record("step", 7, leaks=((0.5, 60e3),))
+    found = lab.calibrate(traces, 0.5, leak_frequencies=[60e3])
+    assert found.frequency.value == pytest.approx(170e3, rel=0.02)
+
+
 def test_a_leak_that_is_not_there_costs_only_a_note(record):
     found = lab.calibrate(record("step", 4), 0.5, leak_frequencies=[60e3])
     ((variance, frequency),) = found.leaks
