@@ -17,6 +17,9 @@ _TO_BOUNDARY = 0.98
 # A step may be this many times too long for the box, with the offending cells cut short. One
 # cell near a switch would otherwise hold back all the rest.
 _OVERSHOOT = 2.5
+# A cell that is cut short stays at least this share of its central distance from the bound. From
+# much closer it would spring back too far, and the iteration could cycle.
+_OFF_CENTRE = 0.02
 _MAX_LOG_STRETCH = 0.2
 _SHORTEST = 1e-5  # of the longest step allowed
 # A step may leave defects of _FUNNEL × √barrier, up to _MAX_DEFECT, or else must lessen them by
@@ -26,6 +29,7 @@ _MAX_DEFECT, _FUNNEL, _LESSENING = 1.0, 3.0, 0.1
 # barrier, or it would block steps along flat singular arcs.
 _LEAST_WEIGHT, _WEIGHT_PER_BARRIER = 0.05, 10.0
 _ARMIJO, _ROUNDING = 1e-4, 1e-12
+_NOISE = 1e-9  # Defects under this may be rounding in the steps, which no step removes.
 _INSIDE = 1e-300, 1 - 2e-16  # the levels nearest to the bounds that have a logarithm
 
 
@@ -48,8 +52,10 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
     The merit is the Lagrangian, with just enough weight on the defects to make it descend.
     """
     point, change = it.point, step.change
-    walls, keep = sub.mesh.walls, to_boundary(it.barrier)
-    low, high = jnp.where(walls, clearances(sub.mesh, point.levels), jnp.inf)
+    walls, slack = sub.mesh.walls, clearances(sub.mesh, point.levels)
+    low, high = jnp.where(walls, slack, jnp.inf)
+    centres = sub.mu / jnp.where(walls, it.bounds * slack, 1.0)  # as shares of the slack
+    keep = jnp.clip(1 - _OFF_CENTRE * centres, _TO_BOUNDARY, to_boundary(it.barrier))
     inside = np.where(
         walls, np.reshape(_INSIDE, (2, 1, 1)), np.reshape([-np.inf, np.inf], (2, 1, 1))
     )
@@ -67,11 +73,12 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
     before = merit(point, step.values)
     priced = jnp.abs(multipliers * point.states[1:]).sum()
     rounding = _ROUNDING * (1 + jnp.abs(before)) + np.finfo(float).eps * priced
+    rounding += (defect < _NOISE) * jnp.abs(multipliers * step.values.defects).sum()
 
     def halve(last: Trial) -> Trial:
         length = last.length / 2
         trial = jax.tree.map(lambda x, dx: x + length * dx, point, change)
-        moved = jnp.clip(length * change.levels, -keep * low, keep * high)
+        moved = jnp.clip(length * change.levels, -keep[0] * low, keep[1] * high)
         trial = trial._replace(levels=jnp.clip(point.levels + moved, *inside))
         values = sub.mesh.evaluate(trial)
         better = merit(trial, values) <= before + _ARMIJO * length * slope + rounding
