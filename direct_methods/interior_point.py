@@ -29,6 +29,8 @@ class InteriorPoint(Solver):
     tolerance: float = eqx.field(default=1e-9, static=True, kw_only=True)
     max_iterations: int = eqx.field(default=400, static=True, kw_only=True)
 
+    takes_charts = True
+
     def __check_init__(self) -> None:
         limits = {"intervals": (2, SIZES[-1]), "starts": (1, 10_000), "max_iterations": (1, 10**6)}
         for name, (least, most) in limits.items():

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.core.accuracy import cost_size
+from ocp.core.guesses import is_bare
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import lasting_rate, scales_of, size_for
@@ -21,6 +22,7 @@ _MANY_CELLS, _SLOW_CELL_PHASE = 3000, 1.3
 _GRADING = 0.3
 # A change of level between two cells that counts as a jump, relative to the largest.
 _JUMP = 0.03
+_SLIVER = 0.01
 # An inexact step is taken to be of this order. Refining aims at this share of the allowed error.
 _STEP_ORDER, _ERROR_SHARE, _MAX_SPLIT = 4, 0.03, 12
 _BLAMED = 1e-3  # a step error that can stop the iteration
@@ -45,11 +47,23 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     )
     smallest = min(1 / cells, 1 / (rate * duration) if stiff else np.inf) / 4
     fractions = _graded(np.array([0.0, 1.0]), np.full(2, smallest), 1 / cells, cells)
-    if guess is not None and guess.problem.least_time and not problem.least_time:
-        # With nodes on its switches the fastest protocol fits, however little time is to spare.
-        for switch in guess.switching_times / guess.duration:
-            fractions[1 + np.abs(fractions[1:-1] - switch).argmin()] = switch
+    if guess is not None and guess.problem.least_time and not is_bare(guess):
+        # With nodes on its switches a bang-bang protocol fits, however little time is to spare.
+        fractions = _through(fractions, guess.switching_times / guess.duration)
     return fractions
+
+
+def _through(
+    fractions: Float[Array, " cells+1"], switches: Float[Array, " switches"]
+) -> Float[Array, " cells+1"]:
+    """With the nearest node moved onto each switch, unless that leaves a cell almost empty."""
+    moved = fractions.copy()
+    for switch in switches:
+        node = 1 + np.abs(fractions[1:-1] - switch).argmin()
+        room = _SLIVER * (fractions[node + 1] - fractions[node - 1])
+        if moved[node - 1] + room < switch < moved[node + 1] - room:
+            moved[node] = switch
+    return moved
 
 
 def second_chance(closest: Solution) -> Float[Array, " cells+1"] | None:

@@ -14,6 +14,7 @@ def rollout(
     controls: Float[Array, " pieces *control"],
     lengths: Float[Array, " pieces"],
     nudges: Float[Array, "pieces state"] | None = None,
+    start: State | None = None,
 ) -> tuple[Float[Array, "pieces state"], Float[Array, " pieces"]]:
     """The state after each piece, and the running cost of each.
 
@@ -30,4 +31,6 @@ def rollout(
 
     if nudges is None:
         nudges = jnp.zeros((len(lengths), len(problem.fixed)))
-    return jax.lax.scan(piece, problem.initial, (controls, lengths, nudges))[1]
+    return jax.lax.scan(
+        piece, problem.initial if start is None else start, (controls, lengths, nudges)
+    )[1]

@@ -29,7 +29,7 @@ from ocp.runtime.compilation import compiled
 _WARM_BARRIER, _TEPID_BARRIER = 1e-5, 1e-2
 _ROUGH = 1e-2  # a step error past which a solution is only a hint
 # No other start follows a guess, and near the minimal time it has a long curved valley to follow.
-_PATIENCE = 4
+PATIENCE = 4
 
 
 class WarmStart(NamedTuple):
@@ -78,7 +78,7 @@ def run(
     on_bounds = jax.vmap(lambda u: (u == problem.lower) | (u == problem.upper))(own.controls).all()
     first = jnp.where(on_bounds, _TEPID_BARRIER, barrier.COLD_BARRIER) * 0.25 ** (start % 3)
     first = jnp.where(given, jnp.where(start == 0, warm.barrier, barrier.COLD_BARRIER), first)
-    max_iterations *= jnp.where(given, _PATIENCE, 1)
+    max_iterations *= jnp.where(given, PATIENCE, 1)
     valid = problem.is_valid()
     mesh = Transcription(
         problem,

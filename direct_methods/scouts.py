@@ -3,6 +3,10 @@
 With wide bounds the best protocol can sit in a basin that one smooth start in a hundred finds.
 A few switching times are so much cheaper than a mesh that hundreds of starts cost as much as
 a few solves. The best of them become guesses for the interior-point method.
+
+A protocol that squeezes hard must undo that by the end, and its miss is then too wild a function of
+its first switches to descend on. So where the system allows, its second half is followed back from
+the target, and the gap in the middle is closed instead.
 """
 
 from typing import NamedTuple
@@ -12,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from direct_methods.bangs import rhythmic, scattered
 from direct_methods.rollout import rollout
 from direct_methods.transcription import Transcription
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.protocol import Protocol
-from ocp.core.scales import Scales
+from ocp.core.scales import Scales, scales_of
 from ocp.core.solution import LOWER, UPPER, Solution
 from ocp.core.statement import Scalar, Sizes, State
 from ocp.core.status import Reason, Status
@@ -25,25 +30,33 @@ from ocp.runtime.arrays import Array, inverse, product
 from ocp.runtime.compilation import compiled
 
 _KEPT = 5
+_ROUNDS = 3, 6  # at least, and at most while each finds a better time
 # The weight on the squared miss rises through these values, one an iteration.
 _STIFFNESS = np.geomspace(3, 3e3, 120)
 _ARRIVED, _TRUSTED = 5e-3, 0.1
 _SAME_DURATION = 2e-3
 _PIECES_PER_ARC = 32
+_TURNS = np.mgrid[:6, :4].reshape(2, -1).T  # radians added to the two arcs in the middle
+_ARCS_TO_SPARE = 0.75
+_ARC_PHASE = 4.0  # radians, about the most that a bang in resonance lasts
 
 
 class _Party(NamedTuple):
-    """The scouts, the arcs of each (any of which may vanish), and the steps of an arc."""
+    """The scouts, the arcs of each (any of which may vanish), the steps of an arc, and how many
+    arcs are followed from the start. The rest are followed back from the target."""
 
     size: int
     kinds: Int[Array, " arcs"]
     parts: int
+    ahead: int
 
     @classmethod
     def of(cls, problem: Problem) -> "_Party":
         """An exact step takes a whole arc at once."""
         count, arcs, parts = (512, 16, 1) if has_exact_step(problem) else (128, 6, 32)
-        return cls(count, np.resize([UPPER, LOWER], arcs), parts)
+        if problem.system.reversible:
+            return cls(count // 4, np.resize([UPPER, LOWER], 2 * arcs), parts, arcs)
+        return cls(count, np.resize([UPPER, LOWER], arcs), parts, arcs)
 
 
 class _Descent(NamedTuple):
@@ -52,31 +65,42 @@ class _Descent(NamedTuple):
     jacobian: Float[Array, "state arcs"]
     multiplier: State
 
+    @property
+    def durations(self) -> Float[Array, " scouts"]:
+        arrived = np.abs(self.gap).max(axis=0) < _ARRIVED
+        return np.where(arrived, self.lengths.sum(axis=0), np.inf)
+
 
 def applies(problem: Problem) -> bool:
-    """A built-in system whose step is not exact has good starts of its own."""
+    """A built-in system whose step is not exact has good starts of its own. And over many turns,
+    the scouts' few arcs end too far from any optimum to be worth following."""
     if not problem.least_time:
         return False
     side, system = problem.side_conditions, problem.system
     simple = side.is_plain and not side.stiff and np.ndim(problem.lower) == 0
-    wanted = has_exact_step(problem) or isinstance(system, FunctionSystem | Clocked)
-    return simple and wanted
+    if simple and has_exact_step(problem):
+        return bool(scales_of(problem).phase < _ARC_PHASE * len(_Party.of(problem).kinds))
+    return simple and isinstance(system, FunctionSystem | Clocked)
+
+
+def suffice(problem: Problem, optima: list[Solution]) -> bool:
+    """Where scouts work from both ends, cold starts are slow and find less than they do, unless
+    they have run short of arcs."""
+    counts = [len(optimum.arcs) for optimum in optima if optimum.status.solved]
+    arcs = len(_Party.of(problem).kinds)
+    return problem.system.reversible and min(counts, default=arcs) <= _ARCS_TO_SPARE * arcs
 
 
 def scout(problem: Problem, scales: Scales) -> list[Solution]:
     """Rough bang-bang solutions, the shortest first."""
-    count, kinds, _ = _Party.of(problem)
-    rng, arcs = np.random.default_rng(0), np.arange(len(kinds))
-    # Each arc lasts up to five radians, and one takes up what is left of a plausible duration.
+    count, kinds, _, ahead = _Party.of(problem)
+    rng = np.random.default_rng(0)
     reach = 1 / np.maximum(scales.rates[kinds + 1], 0.7 * scales.rates[1])
-    lengths = rng.uniform(0, 1, (count, len(arcs))) * rng.uniform(1, 5, (count, 1)) * reach
-    first, past = rng.integers(0, 2, count), rng.integers(3, len(arcs) + 1, count)
-    lengths *= (arcs >= first[:, None]) & (arcs < past[:, None])
-    rest = scales.duration * 2 ** rng.uniform(-1, 1, count) - lengths.sum(axis=1)
-    lengths[np.arange(count), rng.integers(first, past)] += np.maximum(rest, 0)
-
-    ends = _descend(problem, lengths.T, reach)
-    durations = np.where(np.abs(ends.gap).max(axis=0) < _ARRIVED, ends.lengths.sum(axis=0), np.inf)
+    if ahead == len(kinds):
+        ends = _descend(problem, scattered(rng, count, reach, scales.duration).T, reach)
+    else:
+        ends = _in_rounds(problem, rng, reach, scales.duration)
+    durations = ends.durations
     kept: list[int] = []
     for index in np.argsort(durations):
         if len(kept) == _KEPT or not 0 < durations[index] < np.inf:
@@ -84,6 +108,54 @@ def scout(problem: Problem, scales: Scales) -> list[Solution]:
         if not kept or durations[index] > durations[kept[-1]] * (1 + _SAME_DURATION):
             kept.append(index)
     return [_as_guess(problem, ends.lengths[:, i], ends.multiplier[:, i]) for i in kept]
+
+
+def _in_rounds(
+    problem: Problem, rng: np.random.Generator, reach: Float[Array, " arcs"], duration: Scalar
+) -> _Descent:
+    """Later rounds last about as long as the best so far, and half of each keeps its rhythm."""
+    count, _, _, middle = _Party.of(problem)
+    rounds: list[_Descent] = []
+    durations, best = duration * 2 ** rng.uniform(-0.7, 1.7, count), None
+    improved = False
+    while len(rounds) < _ROUNDS[0] or (improved and len(rounds) < _ROUNDS[1]):
+        beats = rng.uniform([2.5, 0.5], 4.5, (count, 2)) * reach[:2]
+        if best is not None:
+            durations = best.sum() * rng.uniform(0.6, 1.1, count)
+            kept = (best**2).sum(axis=0) / (best.sum(axis=0) + 1e-300)
+            beats[::2] = kept * rng.uniform(0.8, 1.2, beats[::2].shape)
+        rounds.append(_descend(problem, rhythmic(rng, beats, durations, middle).T, reach))
+        ends = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
+        if np.isfinite(ends.durations).any():
+            improved = best is None or ends.durations.min() < (1 - _SAME_DURATION) * best.sum()
+            best = ends.lengths[:, np.argmin(ends.durations)].reshape(-1, 2)
+    return ends
+
+
+def _walks(
+    problem: Problem,
+    pieces: Float[Array, " pieces"],
+    nudges: Float[Array, "pieces state"] | None = None,
+) -> tuple[Float[Array, "ahead+1 state"], Float[Array, "behind+1 state"]]:
+    """The states from the start, and those that lead to the target. Each arc is in equal pieces."""
+    party = _Party.of(problem)
+    parts = len(pieces) // len(party.kinds)
+    controls = jnp.repeat(_controls(problem), parts)
+    nudges = jnp.zeros((len(pieces), len(problem.fixed))) if nudges is None else nudges
+
+    def walk(start: State, controls: Array, lengths: Array, nudges: Array) -> Array:
+        return jnp.vstack([start, rollout(problem, controls, lengths, nudges, start)[0]])
+
+    if party.ahead == len(party.kinds):
+        return walk(problem.initial, controls, pieces, nudges), problem.target[None]
+    halves = [
+        jnp.stack([first, sign * second[::-1]])
+        for sign, (first, second) in zip(
+            (1, -1, 1), (jnp.split(x, 2) for x in (controls, pieces, nudges)), strict=True
+        )
+    ]
+    ahead, behind = jax.vmap(walk)(jnp.stack([problem.initial, problem.target]), *halves)
+    return ahead, behind[::-1]
 
 
 def _controls(problem: Problem) -> Float[Array, " arcs"]:
@@ -100,12 +172,17 @@ def _descend(
     still = jnp.zeros((len(reach), len(scale)))
 
     def gap_of(lengths: Float[Array, " arcs"], parts: int = party.parts) -> tuple[State, State]:
-        final = rollout(
-            problem, *(jnp.repeat(x, parts) for x in (_controls(problem), lengths / parts))
-        )[0][-1]
-        return (jnp.where(jnp.array(problem.fixed), (final - problem.target) / scale, 0.0),) * 2
+        ahead, behind = _walks(problem, jnp.repeat(lengths / parts, parts))
+        return (jnp.where(jnp.array(problem.fixed), (ahead[-1] - behind[0]) / scale, 0.0),) * 2
 
     def one(first: Float[Array, " arcs"]) -> _Descent:
+        if party.ahead < len(first):
+            # The two halves must meet in phase, and no descent finds that from the wrong side.
+            turns = jnp.tile(first, (len(_TURNS), 1))
+            middle = slice(party.ahead - 1, party.ahead + 1)
+            turns = turns.at[:, middle].add(_TURNS * reach[None, middle])
+            misfits = (jax.vmap(gap_of)(turns)[0] ** 2).sum(axis=1)
+            first = turns[jnp.nanargmin(misfits)]
         unit = first.sum()
 
         def iterate(carry: tuple[_Descent, Array, Scalar], stiffness: Scalar) -> tuple[tuple, None]:
@@ -146,8 +223,8 @@ def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: Stat
         status=Status(Reason.no_convergence),
         cost=edges[-1],
         protocol=Protocol(edges, controls[:, None]),
-        states=np.vstack([problem.initial, states]),
-        costates=np.vstack([costates, -multiplier]),
+        states=states,
+        costates=costates,
         kinds=np.repeat(_Party.of(problem).kinds, _PIECES_PER_ARC),
         junctions=edges[1:-1],
         hamiltonian=np.zeros(()),
@@ -158,8 +235,13 @@ def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: Stat
 @compiled
 def _sample(
     problem: Problem, pieces: Float[Array, " pieces"], multiplier: State
-) -> tuple[Float[Array, " pieces"], Float[Array, "pieces state"], Float[Array, "pieces state"]]:
-    controls = jnp.repeat(_controls(problem), _PIECES_PER_ARC)
+) -> tuple[Float[Array, " pieces"], Float[Array, "pieces+1 state"], Float[Array, "pieces+1 state"]]:
     still = jnp.zeros((len(pieces), len(multiplier)))
-    states, back = jax.vjp(lambda nudges: rollout(problem, controls, pieces, nudges)[0], still)
-    return controls, states, back(still.at[-1].set(-multiplier))[0]
+    (ahead, behind), back = jax.vjp(lambda nudges: _walks(problem, pieces, nudges), still)
+    (pulls,) = back(((0 * ahead).at[-1].set(-multiplier), (0 * behind).at[0].set(-multiplier)))
+    costates = jnp.insert(pulls, len(ahead) - 1, -multiplier, axis=0)
+    return (
+        jnp.repeat(_controls(problem), _PIECES_PER_ARC),
+        jnp.vstack([ahead, behind[1:]]),
+        costates,
+    )

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from direct_methods import scouts
 from direct_methods.mesh import finer_mesh, first_mesh, is_coarse, second_chance
-from direct_methods.run import best_run, run, warm_start
+from direct_methods.run import PATIENCE, best_run, run, warm_start
 from ocp.core.guesses import is_bare
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem, has_exact_step
@@ -22,6 +22,8 @@ from ocp.runtime.arrays import Array, is_traced
 _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
 _MANY_CELLS, _RARELY = 1024, 0.2
+# A run on a large mesh stops at this many cells times iterations, though never under so many.
+_RUN_EFFORT, _FEW_ITERATIONS = 4_000_000, 120
 # Under a trace: the starts always made, and the most made while all fail; by free duration.
 _TRACED_STARTS = {False: (1, 3), True: (8, 8)}
 
@@ -63,8 +65,12 @@ class Search(NamedTuple):
             found = search([])
             if found[0].status.reason in (Reason.solved, Reason.inaccurate):
                 scales = scales._replace(duration=found[0].duration)
-        scouted = [self._run(problem, 0, rough) for rough in scouts.scout(problem, scales)]
-        return ranked(found + scouted, rough=True) if found else search(scouted)
+        # A scout that takes longer than a cold start has only found another's optimum again.
+        brief = self._replace(max_iterations=-(-self.max_iterations // PATIENCE))
+        follow = brief._run if has_exact_step(problem) else self._run
+        scouted = [follow(problem, 0, rough) for rough in scouts.scout(problem, scales)]
+        enough = found or scouts.suffice(problem, scouted)
+        return ranked(found + scouted, rough=True) if enough else search(scouted)
 
     def _sharpened(self, optima: list[Solution]) -> list[Solution]:
         """Refine the best until its step is accurate. Refine a rival only if it is then ahead."""
@@ -121,7 +127,13 @@ class Search(NamedTuple):
         guess: Solution | None,
     ) -> Solution:
         warm = warm_start(problem, fractions, guess)
-        return run(problem, fractions, np.asarray(start), warm, *self._settings()).solution(problem)
+        tolerance, iterations = self._settings()
+        if self.intervals is None and has_exact_step(problem):
+            affordable = max(_FEW_ITERATIONS, _RUN_EFFORT // len(fractions))
+            iterations = np.asarray(min(iterations, affordable // (PATIENCE if warm.given else 1)))
+        return run(problem, fractions, np.asarray(start), warm, tolerance, iterations).solution(
+            problem
+        )
 
     def _traced(self, problem: Problem, guess: Solution | None) -> Solution:
         fractions = np.linspace(0, 1, (self.intervals or _TRACED_INTERVALS) + 1)

@@ -47,7 +47,8 @@ def frame_of(problem: Problem, guess: Solution) -> Frame:
         ),
         problem.side_conditions,
     )
-    if np.size(problem.lower) > 1 and not is_traced(guess):
+    # The singular law is most of the program, and the least time seldom needs it.
+    if (np.size(problem.lower) > 1 or problem.least_time) and not is_traced(guess):
         frame = replace(
             frame, singular=tuple(x for x in frame.singular if has_singular_arc(guess, x))
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.core.chart import Charted
 from ocp.core.problem import Problem
 from ocp.core.scales import size_for
 from ocp.core.status import Reason
@@ -22,6 +23,8 @@ _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 _NEAR = 0.03
 _MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
 _MAX_GROWTH = 64  # of the number of segments, over that first needed
+# A chart's programs take far longer to compile than to run, so it has no small ones.
+_CHARTED_SEGMENTS = 512
 _BLUR = 100  # A breach within this many times the integration error may be no more than that.
 _TOO_ROUGH = 300  # Past this many times its limit, the error leaves σ not worth repairing from.
 
@@ -63,7 +66,8 @@ def pursue(
     problem: Problem, frame: Frame, plan: Plan, path: Path, segments: int | None
 ) -> Extremal:
     """Search depth first through the repairs that the costates suggest."""
-    first_size = segments or size_for(np.nan_to_num(path.need[-1]) + _count(plan))
+    least = _CHARTED_SEGMENTS if isinstance(problem, Charted) else 0
+    first_size = segments or size_for(max(least, np.nan_to_num(path.need[-1]) + _count(plan)))
     pending = [_Attempt(tuple(map(tidy, plan)), path, doubtful=True)]
     walls = problem.side_conditions.walls(len(plan)).T
     tried: list[list[list[int]]] = []
@@ -71,7 +75,7 @@ def pursue(
     while pending and len(tried) < _MAX_ATTEMPTS and spent < _MAX_SEGMENTS_SHOT:
         attempt = pending.pop()
         count, name = _count(attempt.plan), [arcs.kinds.tolist() for arcs in attempt.plan]
-        needed = max(attempt.path.need[-1] + count, attempt.at_least)
+        needed = max(attempt.path.need[-1] + count, attempt.at_least, least)
         size = segments or size_for(min(needed, _MAX_GROWTH * first_size))
         if not np.isfinite(needed) or not all(name):
             continue

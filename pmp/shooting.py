@@ -13,7 +13,7 @@ from ocp.core.method import Change, Solver, check_count
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem
 from ocp.core.scales import SIZES, scales_of, size_for
-from ocp.core.snapshot import snapshot
+from ocp.core.snapshot import entered, snapshot
 from ocp.core.solution import Numbers, Solution, is_continuous
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
@@ -45,6 +45,8 @@ class Shooting(Solver):
     """
 
     segments: int | None = eqx.field(default=None, static=True)
+
+    takes_charts = True
 
     def __check_init__(self) -> None:
         check_count("segments", self.segments, 4, SIZES[-1])
@@ -80,6 +82,13 @@ class Shooting(Solver):
         if reason := objection(problem, guess):
             raise InputError(reason)
         return self._from_guess(problem, guess)
+
+    def refine(self, solution: Solution) -> Solution | None:
+        solution, count = entered(solution), len(solution.kinds)
+        if self.segments is not None or count >= SIZES[-1] or not is_continuous(solution):
+            return None
+        finer = Shooting(size_for(count + 1))._from_guess(solution.problem, solution)
+        return finer if finer.status.solved else None
 
     def objection(self, problem: Problem, guess: Solution | None) -> str | None:
         problem, guess = snapshot(problem), None if guess is None or is_bare(guess) else guess

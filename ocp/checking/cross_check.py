@@ -5,19 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ocp.checking.continuum import over_the_range
+from ocp.checking.fallback import best_of, closed_form, concluded, ruled_out
 from ocp.checking.report import Extremal, Report
 from ocp.checking.verdict import judge, unchecked
 from ocp.core.accuracy import cost_floor
+from ocp.core.chart import Charted, charted
 from ocp.core.explanation import explain
 from ocp.core.fastest import through_fastest
 from ocp.core.guesses import AnyGuess, as_guess
+from ocp.core.known import idle_solution, no_solution
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
-from ocp.core.scales import check_limits
+from ocp.core.scales import check_limits, fits_a_mesh
 from ocp.core.snapshot import left
 from ocp.core.solution import Solution, share_on_bounds
-from ocp.core.solve import check_arguments, idle_solution, prepared, reviewed
+from ocp.core.solve import check_arguments, prepared, reviewed
 from ocp.core.status import Reason, Status
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError, SolveError
@@ -57,8 +60,9 @@ def cross_check(
             "solution to ocp.solve as `guess`."
         )
     taken = prepared(problem)
-    check_limits(taken)
+    check_limits(taken, mesh=False)
     check = _Check(direct, indirect, independent, progress or (lambda stage: None))
+    taken = charted(taken, direct, indirect)
     report = check.run(taken, as_guess(guess, taken))
     if (solution := reviewed(report.solution)).status.reason is not report.status.reason:
         report = replace(report, solution=solution, message=explain(solution))
@@ -83,29 +87,46 @@ class _Check:
     def run(self, problem: Problem, guess: Solution | None) -> Report:
         if idle := idle_solution(problem):
             return unchecked(idle, "The start is the target, so nothing needs to be done.")
-        self.progress("direct solver")
-        optima = self.direct.search(problem, None)
-        if guess is not None:
-            optima = ranked([*optima, *self.direct.search(problem, guess)])
-        least = None
-        if problem.quickest() is not None and _is_hurried(optima):
+        if ruled := ruled_out(problem):
+            return ruled
+        if fits_a_mesh(problem):
+            self.progress("direct solver")
+            optima = self.direct.search(problem, None)
+            if guess is not None:
+                optima = ranked([*optima, *self.direct.search(problem, guess)])
+            report = self._from(problem, optima)
+            if not _is_settled(report):
+                report = best_of(report, closed_form(problem))
+        else:
+            self.progress("smooth protocol and replay")
+            report = closed_form(problem) or self._from(problem, [no_solution(problem)])
+        return report if _is_settled(report) else concluded(report)
+
+    def _from(self, problem: Problem, optima: list[Solution]) -> Report:
+        """From the direct solver's optima, or its failure."""
+        fastest = None
+        if (quickest := problem.quickest()) is not None and _is_hurried(optima):
             self.progress("minimal time")
-            optima, least = through_fastest(problem, self.direct, optima, self._sharpen)
-        if optima[0].status.reason is Reason.too_short:
-            return replace(unchecked(optima[0], explain(optima[0])), minimal_time=least)
-        return replace(self.confirm(problem, optima), minimal_time=least)
+            quickest = charted(quickest, self.direct, self.indirect)
+            optima, fastest = through_fastest(problem, quickest, self.direct, optima, self._sharpen)
+        best, others = self.confirm(problem, optima)
+        least = None if fastest is None else float(fastest.cost)
+        return replace(best, extremals=self._extremals(best, others), minimal_time=least)
 
     def _sharpen(self, roots: list[Solution]) -> Solution:
-        return replace(self, independent=False).confirm(roots[0].problem, roots).solution
+        return replace(self, independent=False).confirm(roots[0].problem, roots)[0].solution
 
-    def confirm(self, problem: Problem, optima: list[Solution]) -> Report:
-        """Check the direct solver's best optima by shooting, and report on the best of all."""
+    def confirm(self, problem: Problem, optima: list[Solution]) -> tuple[Report, list[Solution]]:
+        """Check the direct solver's best optima by shooting, and report on the best of all. The
+        other optima come with it."""
+        if optima[0].status.reason in (Reason.too_short, Reason.upper_bound):
+            return unchecked(optima[0], explain(optima[0])), []
         if not optima[0].status.solved:
             if problem.least_time and (caveat := problem.caveat()):
                 raise InputError(f"No protocol was found. {caveat}")
             return unchecked(
                 optima[0], f"No start of the direct solver succeeded. {explain(optima[0])}"
-            )
+            ), []
 
         self.progress("refining the mesh")
         pairs, others = self._rivals(optima)
@@ -122,12 +143,13 @@ class _Check:
                 others.append(fine)
         best = min(reports, key=_rank)
         others += [report.solution for report in reports if report is not best]
-        return replace(best, extremals=self._extremals(best, others))
+        return best, others
 
     def _extremals(self, best: Report, others: list[Solution]) -> tuple[Extremal, ...]:
-        """The next best optima, each made exact by shooting where that succeeds."""
+        """The next best optima, each made exact by shooting where that succeeds. In a chart that
+        would take longer than all the rest, so there they keep their mesh error."""
         others = sorted(others, key=lambda solution: float(solution.cost))[:_MAX_EXTREMALS]
-        if others and best.indirect is not None:
+        if others and best.indirect is not None and not isinstance(best.solution.problem, Charted):
             exact = (self.indirect.search(other.problem, other)[0] for other in others)
             others = [b if b.status.solved else a for a, b in zip(others, exact, strict=True)]
         solved = [
@@ -161,7 +183,7 @@ class _Check:
 
     def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
         """Compare, and refine the direct mesh for as long as that might end a difference."""
-        hopeless = alone is not None and not alone.status.solved
+        hopeless = fine is coarse or (alone is not None and not alone.status.solved)
         report = judge(self.indirect, coarse, fine, alone)
         for _ in range(_MAX_REFINEMENTS - 1):  # `fine` is the first.
             if report.status.solved or hopeless or (finer := self._finer(fine)) is None:
@@ -169,6 +191,10 @@ class _Check:
             coarse, fine = fine, finer
             report = judge(self.indirect, coarse, fine, alone)
         return report
+
+
+def _is_settled(report: Report) -> bool:
+    return report.status.reason in (Reason.solved, Reason.too_short)
 
 
 def _is_hurried(optima: list[Solution]) -> bool:

@@ -33,12 +33,13 @@ class Report(eqx.Module):
         solution: the one to use. Its status is that of the whole check.
         direct, indirect: each solver's own answer, or None where it gave none.
         mode: `seeded` if shooting started from the direct answer, `independent` if it started
-            alone, `refinement` if shooting does not apply and a finer mesh stood in for it, and
-            `none` if there was nothing to compare.
-        comparisons: by name: `cost`, `protocol`, `arcs`, `costates`, `replay_miss`,
+            alone, `refinement` if shooting does not apply and a finer mesh stood in for it,
+            `bound` if a proved lower bound did, and `none` if there was nothing to compare.
+        comparisons: by name: `cost`, `protocol`, `arcs`, `costates`, `bound`, `replay_miss`,
             `replay_cost` and `replay_constraints`, as far as they apply.
         extremals: other local optima, best first.
-        minimal_time: the least duration, where it had to be found.
+        minimal_time: the least duration, where it had to be found. If it could not be confirmed,
+            this is an upper bound on it.
         message: the ending in words.
     """
 

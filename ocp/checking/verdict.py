@@ -6,7 +6,7 @@ from ocp.checking.agreement import compare, compare_meshes
 from ocp.checking.replay import replay
 from ocp.checking.report import Comparison, Report
 from ocp.core.accuracy import cost_floor
-from ocp.core.method import Solver
+from ocp.core.method import MAX_MISS, Solver
 from ocp.core.problem import has_exact_step
 from ocp.core.solution import Solution
 from ocp.core.status import Reason, Status
@@ -36,6 +36,14 @@ def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | 
         comparisons["cost"] = comparisons["cost"]._replace(tolerance=cost_floor(exact))
     best = fine if exact.cost - fine.cost > comparisons["cost"].tolerance else exact
     comparisons |= replay(best)
+    # The way to the end may magnify errors that are well within shooting's own tolerance.
+    if (
+        best is exact
+        and not comparisons["replay_miss"].passed
+        and (finer := indirect.refine(exact))
+    ):
+        best = exact = finer
+        comparisons |= replay(best)
     failed = [name for name, comparison in comparisons.items() if not comparison.passed]
     if not failed:
         message = "The solvers agree within the mesh error, and the replay reaches the target."
@@ -72,4 +80,8 @@ def _report(
 
 
 def unchecked(solution: Solution, message: str) -> Report:
-    return _report(solution, solution.status.reason, None, None, "none", {}, message)
+    """An upper bound comes with its replay."""
+    reason, comparisons = solution.status.reason, {}
+    if reason is Reason.upper_bound:
+        comparisons["replay_miss"] = Comparison(float(solution.evidence["miss"]), MAX_MISS)
+    return _report(solution, reason, None, None, "none", comparisons, message)

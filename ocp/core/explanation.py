@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ocp.core.accuracy import sizes_of
+from ocp.core.chart import plain_of, recharted
 from ocp.core.problem import Problem
 from ocp.core.snapshot import entered
 from ocp.core.solution import Solution
@@ -24,11 +25,14 @@ def explain(solution: Solution) -> str:
         Reason.out_of_reach: _out_of_reach,
         Reason.unbounded: _unbounded,
     }.get(solution.status.reason)
+    if details:
+        solution = recharted(solution, plain_of(solution.problem))
     return f"{details(entered(solution)) if details else ''} {solution.status.message}".strip()
 
 
 def _too_short(solution: Solution) -> str:
-    return f"The minimal time is {float(solution.evidence['minimal_time']):.8g}."
+    least = solution.evidence.get("minimal_time")
+    return "" if least is None else f"The minimal time is {float(least):.8g}."
 
 
 def _out_of_reach(solution: Solution) -> str:

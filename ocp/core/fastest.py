@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.core.accuracy import cost_floor
+from ocp.core.known import as_upper_bound, then_waiting
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
-from ocp.core.protocol import Protocol
+from ocp.core.scales import fits_a_mesh
 from ocp.core.solution import SINGULAR, Solution, is_continuous
 from ocp.core.status import Reason, Status
 
@@ -19,29 +20,30 @@ _MAX_SEEDS = 3
 
 def through_fastest(
     problem: Problem,
+    quickest: Problem,
     solver: Solver,
     optima: list[Solution],
     sharpen: Callable[[list[Solution]], Solution],
-) -> tuple[list[Solution], float | None]:
-    """`optima` with those that the fastest protocols lead to, and the least time if it was found.
+) -> tuple[list[Solution], Solution | None]:
+    """`optima` with those that the fastest protocols lead to, and the fastest if one was found.
+    If none is solved, that one and a wait stand in.
 
     `sharpen` makes the best of the solver's minimal-time roots as exact as the caller can. A
     duration is too short only if it is below that by more than the error that is left in it.
     """
-    if (quickest := problem.quickest()) is None:
-        return optima, None
-    roots = solver.search(quickest, None)
-    if not roots[0].status.solved:
+    if not fits_a_mesh(quickest) or not (roots := solver.search(quickest, None))[0].status.solved:
         return optima, None
     fastest = sharpen(roots)
-    least = float(fastest.cost) if fastest.status.solved else None
     mesh_error = 0.0 if is_continuous(fastest) else abs(fastest.cost - roots[0].cost)
-    margin = max(mesh_error, cost_floor(fastest))
-    if least and problem.duration < least - margin and not optima[0].status.solved:
-        return [_too_short(optima[0], least)], least
-    for seed in [fastest, *(s for s in roots[1:_MAX_SEEDS] if s.cost < problem.duration)]:
-        optima = ranked([*optima, *solver.search(problem, _waiting(problem, seed))])
-    return optima, least
+    shortest = fastest.cost - max(mesh_error, cost_floor(fastest))
+    if fastest.status.solved and problem.duration < shortest and not optima[0].status.solved:
+        return [_too_short(optima[0], float(fastest.cost))], fastest
+    if fits_a_mesh(problem):
+        for seed in [fastest, *(s for s in roots[1:_MAX_SEEDS] if s.cost < problem.duration)]:
+            optima = ranked([*optima, *solver.search(problem, _waiting(problem, seed))])
+    if not optima[0].status.solved and fastest.cost < problem.duration:
+        optima = [as_upper_bound(problem, then_waiting(problem, fastest.protocol)) or optima[0]]
+    return optima, fastest
 
 
 def _too_short(attempt: Solution, minimal_time: float) -> Solution:
@@ -52,15 +54,13 @@ def _too_short(attempt: Solution, minimal_time: float) -> Solution:
 
 def _waiting(problem: Problem, fastest: Solution) -> Solution:
     """A guess that is sure to be feasible: the fastest protocol, then a wait at the target."""
-    edges, values = fastest.protocol.edges, fastest.protocol.values
-    if problem.duration <= edges[-1]:
+    if problem.duration <= fastest.duration:
         return fastest
-    hold = np.full_like(values[:1], problem.holding_control())
     return replace(
         fastest,
-        protocol=Protocol(np.append(edges, problem.duration), np.concatenate([values, hold])),
+        protocol=then_waiting(problem, fastest.protocol),
         states=np.concatenate([fastest.states, fastest.states[-1:]]),
         costates=np.concatenate([fastest.costates, fastest.costates[-1:]]),
         kinds=np.append(fastest.kinds, SINGULAR),
-        junctions=np.append(fastest.junctions, edges[-1]),
+        junctions=np.append(fastest.junctions, fastest.duration),
     )

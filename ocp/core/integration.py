@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.chart import Charted, charted
 from ocp.core.flow import follow
 from ocp.core.jumps import guarded
 from ocp.core.problem import Problem
@@ -45,6 +46,8 @@ def integrate(
         raise InputError(
             "This problem's start is free. Pass one, as in initial=solution.states[0]."
         )
+    else:
+        problem = charted(problem)
     problem, protocol = guarded(problem, protocol)
     xp = namespace(problem, protocol, times)
     edges = xp.asarray(protocol.edges)
@@ -57,4 +60,5 @@ def integrate(
         order = xp.argsort(stops, stable=True)
         stops, rows = stops[order], xp.argsort(order)[len(edges) :]
     found = follow(problem, protocol, stops)[rows]
-    return Trajectory(times, found[:, :count], protocol(times), found[:, -1])
+    states = problem.system.back(found[:, :-1]) if isinstance(problem, Charted) else found
+    return Trajectory(times, states[:, :count], protocol(times), found[:, -1])

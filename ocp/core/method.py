@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,6 +37,9 @@ class Change(NamedTuple):
 
 class Solver(eqx.Module):
     """A method. Subclass it and write `search` to add your own."""
+
+    # Whether a problem may reach it in other coordinates than the user's. It is not inherited.
+    takes_charts: ClassVar[bool] = False
 
     @abstractmethod
     def search(self, problem: Problem, guess: Solution | None) -> list[Solution]:

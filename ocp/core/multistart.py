@@ -13,6 +13,7 @@ from ocp.core.status import Reason
 _SAME_COST, _SAME_TERMS = 1e-7, 1e-8
 _FIRST_ROUND = {False: 3, True: 6}  # by whether the duration is free
 _ENOUGH_STARTS, _MAX_STARTS = 12, 48
+_MAX_EFFORT = 8e6  # pieces times iterations, over all starts, which bounds the time
 
 
 def ranked(solutions: Iterable[Solution], *, rough: bool = False) -> list[Solution]:
@@ -61,6 +62,8 @@ def many_starts(
             found.append(attempt(start))
             if enough and enough(found[-1]):
                 return found[-1:]
+            if sum(len(s.kinds) * s.evidence.get("iterations", 0) for s in found) > _MAX_EFFORT:
+                return ranked(found, rough=rough)
         made = size = made + size
         optima = ranked(found, rough=rough)
         cost = float(optima[0].cost) if _counts(optima[0], rough) else np.inf

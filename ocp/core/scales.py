@@ -11,12 +11,14 @@ from jaxtyping import Float
 from ocp.core.first_guess import first_guess
 from ocp.core.problem import Problem
 from ocp.core.statement import Control, Scalar, State
+from ocp.core.system import Bound
 from ocp.runtime.arrays import Array
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 
 # The most radians of the fastest motion, rate × duration.
 MAX_PHASE = 2e4 * np.pi
+_MAX_KNOWN_PHASE = 20 * MAX_PHASE  # of a protocol in closed form, which needs no mesh
 _MAX_STIFF_PHASE = 1e7  # of a motion that dies out, which only the replay must follow
 _STIFF_PHASE, _SLOW = 2000.0, 0.1
 _PLACES = np.array([0.0, 0.01, 0.2, 0.4, 0.6, 0.8, 0.99, 1.0])
@@ -74,15 +76,50 @@ def size_for(count: float, sizes: tuple[int, ...] = SIZES) -> int:
     return next((size for size in sizes if size >= count), sizes[-1])
 
 
-def check_limits(problem: Problem) -> None:
-    """Refuse, before any solving, a problem that has no answer or needs too large a mesh."""
+def fits_a_mesh(problem: Problem) -> bool:
+    phase, limit = _phase_and_limit(problem)
+    return bool(phase <= limit)
+
+
+def can_be_replayed(problem: Problem, duration: Scalar) -> bool:
+    return bool(scales_of(problem).rates[1] * duration <= _MAX_KNOWN_PHASE)
+
+
+def check_limits(problem: Problem, *, mesh: bool = True) -> None:
+    """Refuse, before any solving, a problem that has no answer or is too long. One whose cost has
+    a bound may be longer, if the caller can do without a `mesh`."""
     if obstacle := problem.obstacle():
         raise InputError(obstacle)
-    phase = scales_of(problem).phase
-    limit = MAX_PHASE
-    if problem.side_conditions.stiff:
-        lasting = lasting_rate(problem) * scales_of(problem).duration
-        phase, limit = (lasting, limit) if lasting > limit else (phase, _MAX_STIFF_PHASE)
-    if not phase <= limit:
-        what = "The duration, by a first estimate," if problem.duration is None else "duration"
-        raise InputError(f"{what} {problem.too_long(float(phase), limit)}")
+    if fits_a_mesh(problem):
+        return
+    if (
+        mesh
+        or bound_of(problem) is None
+        or not can_be_replayed(problem, scales_of(problem).duration)
+    ):
+        raise _too_long(problem)
+
+
+def bound_of(problem: Problem) -> Bound | None:
+    return problem.system.cost_bound(problem) if problem.side_conditions.is_plain else None
+
+
+def _too_long(problem: Problem) -> InputError:
+    phase, limit = _phase_and_limit(problem)
+    more = ""
+    if (bound := bound_of(problem)) is not None:
+        more = f" {bound}"
+        if phase > _MAX_KNOWN_PHASE:
+            limit = _MAX_KNOWN_PHASE
+        else:
+            more += " The cross-check can go further, where a smooth protocol keeps the bounds."
+    what = "The duration, by a first estimate," if problem.duration is None else "duration"
+    return InputError(f"{what} {problem.too_long(float(phase), limit)}{more}")
+
+
+def _phase_and_limit(problem: Problem) -> tuple[Scalar, float]:
+    scales = scales_of(problem)
+    if not problem.side_conditions.stiff:
+        return scales.phase, MAX_PHASE
+    lasting = lasting_rate(problem) * scales.duration
+    return (lasting, MAX_PHASE) if lasting > MAX_PHASE else (scales.phase, _MAX_STIFF_PHASE)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp.core.chart import recharted
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.statement import State
@@ -62,6 +63,8 @@ def as_run(solution: Solution) -> Problem:
 def entered(solution: Solution, problem: Problem | None = None) -> Solution:
     """A solution that a user holds, in the terms of a snapshot: its own problem's, unless it is a
     guess at another that differs in having a clock."""
+    if problem is not None:
+        solution = recharted(solution, problem)
     taken = snapshot(solution.problem)
     if problem is not None and problem.side_conditions.timed != taken.side_conditions.timed:
         solution, taken = left(solution, solution.problem), problem
@@ -75,6 +78,7 @@ def entered(solution: Solution, problem: Problem | None = None) -> Solution:
 
 def left(solution: Solution, problem: Problem) -> Solution:
     """A snapshot's solution in the terms of the user's `problem`, without the solver's notes."""
+    solution = recharted(solution, problem)
     kept = solution.evidence, solution.multipliers
     evidence, multipliers = ({k: v for k, v in x.items() if not k.startswith("_")} for x in kept)
     if solution.problem is problem and len(evidence) + len(multipliers) == sum(map(len, kept)):

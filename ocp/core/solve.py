@@ -6,19 +6,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ocp.core.chart import charted, plain_of
 from ocp.core.differentiation import with_derivatives
 from ocp.core.explanation import explain
 from ocp.core.fastest import through_fastest
 from ocp.core.guesses import AnyGuess, as_guess
 from ocp.core.jumps import control_moves_a_jump, guarded, may_jump
+from ocp.core.known import idle_solution
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
-from ocp.core.protocol import Protocol
 from ocp.core.scales import check_limits, is_stiff
 from ocp.core.snapshot import as_run, left, snapshot, started
-from ocp.core.solution import SINGULAR, Solution
-from ocp.core.statement import Control
+from ocp.core.solution import Solution
 from ocp.core.status import Reason, Status
 from ocp.core.user_classes import with_original
 from ocp.core.user_problem import ControlProblem
@@ -42,13 +42,13 @@ def solve(
             a host callback, so prefer False there.
     """
     check_arguments(problem, solver)
-    taken = prepared(problem)
+    taken = charted(prepared(problem), solver)
     fixed = frozen(taken)
     start = as_guess(guess, fixed)
     if is_traced(fixed, start):
         solution = reviewed(solver.search(fixed, start)[0])
     else:
-        check_limits(fixed)
+        check_limits(plain_of(fixed))
         if (idle := idle_solution(fixed)) and is_traced(taken):
             raise InputError("The start is the target, where the optimum has no derivatives.")
         solution = idle or reviewed(_solve_concrete(fixed, solver, start))
@@ -107,31 +107,11 @@ def _solve_concrete(problem: Problem, solver: Solver, guess: Solution | None) ->
     solution = solver.search(problem, guess)[0]
     if guess is not None and solution.status.reason not in (Reason.solved, Reason.inaccurate):
         solution = ranked([solution, *solver.search(problem, None)])[0]
-    if solution.status.reason in (Reason.solved, Reason.inaccurate):
+    quickest = problem.quickest()
+    if solution.status.reason in (Reason.solved, Reason.inaccurate) or quickest is None:
         return solution
 
     def sharpen(roots: list[Solution]) -> Solution:
         return solver.refine(roots[0]) or roots[0]
 
-    return through_fastest(problem, solver, [solution], sharpen)[0][0]
-
-
-def idle_solution(problem: Problem) -> Solution | None:
-    """The answer where the start is the target: stay there, which takes no time and no work."""
-    control: Control | None = problem.holding_control()
-    if control is None or (problem.initial != problem.target).any():
-        return None
-    zero = np.zeros(())
-    duration = zero if problem.duration is None else problem.duration
-    return Solution(
-        problem=problem,
-        status=Status(Reason.solved),
-        cost=zero,
-        protocol=Protocol(np.stack([zero, duration]), np.asarray(control)[None, None]),
-        states=np.stack([problem.initial, problem.target]),
-        costates=np.zeros((2, len(problem.fixed))),
-        kinds=np.array([SINGULAR]),
-        junctions=np.zeros(0),
-        hamiltonian=zero,
-        evidence={"residual": zero, "iterations": zero},
-    )
+    return through_fastest(problem, charted(quickest, solver), solver, [solution], sharpen)[0][0]

@@ -24,6 +24,7 @@ class Reason(IntEnum):
     out_of_reach = 9
     unbounded = 10
     not_smooth = 11
+    upper_bound = 12
 
 
 # The endings of an iteration that stopped short, whose last point is no protocol to use.
@@ -82,6 +83,10 @@ _ENDINGS = {
         "The dynamics or the cost jump at a point that the control or a free duration can move. "
         "Derivatives do not see that, so this protocol need not be optimal. Smooth the jump, with "
         "tanh for example.",
+    ),
+    Reason.upper_bound: (
+        "not_converged",
+        "No optimum was found. This protocol reaches the target, so its cost is an upper bound.",
     ),
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ocp.core import sizing
+from ocp.core.protocol import Protocol
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.steps import explicit_step
 from ocp.runtime.arrays import Array
@@ -33,6 +34,18 @@ class Guess(NamedTuple):
     stakes: Scalar
 
 
+class Bound(NamedTuple):
+    """No protocol costs less than the sum of these. `avoidable` would vanish given more time."""
+
+    certain: float
+    avoidable: float
+
+    def __str__(self) -> str:
+        if self.avoidable == np.inf:
+            return "No protocol is this short, whatever the bounds."
+        return f"No protocol can cost less than {sum(self):.8g}."
+
+
 class System(eqx.Module):
     """Dynamics and costs. Subclass it and write `dynamics`; every other method has a default.
 
@@ -42,6 +55,8 @@ class System(eqx.Module):
 
     # Whether `step` is exact. If it is not, the direct solvers estimate its error.
     exact_step: ClassVar[bool] = False
+    # Whether `step` is as tame backwards as forwards, so that a search may work from both ends.
+    reversible: ClassVar[bool] = False
     # A singular control first appears in derivative 2 × singular_order of the switching function.
     singular_order: ClassVar[int] = 1
 
@@ -82,6 +97,22 @@ class System(eqx.Module):
         """
         state = sizing.states_along(self, problem, course)
         return Sizes(state, sizing.cost_along(self, problem, course, state))
+
+    def chart(self, problem: Statement) -> "System | None":
+        """The same equations as a `Chart`, where other coordinates suit this problem better."""
+        return None
+
+    def known_protocol(self, problem: Statement) -> Protocol | None:
+        """A protocol in closed form that reaches the target, for where the solvers cannot."""
+        return None
+
+    def cost_bound(self, problem: Statement) -> Bound | None:
+        """A proved lower bound on the cost, which can confirm a protocol that comes close to it."""
+        return None
+
+    def advice(self, problem: Statement) -> str:
+        """What makes this problem hard, and what to change, for when it is not solved."""
+        return ""
 
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ocp.core.statement import Scalar
+from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 
 # The series is exact to rounding while length × √(1 + |k|) is under _SERIES_RANGE.
@@ -27,6 +27,18 @@ def response(k: Scalar, length: Scalar) -> tuple[Scalar, Scalar]:
     """g and its integral at `length`."""
     (g,), (area,) = _jets(1, jnp.asarray(k, float), jnp.asarray(length, float))
     return g, area
+
+
+def moments_after(moments: State, k: Scalar, g: Scalar, area: Scalar) -> State:
+    """The oscillator maps (x, v) to (a x + g v, −k g x + b v), and the bath adds the covariance
+    that keeps the equilibrium in place."""
+    u1, u2, u3 = moments
+    a = 1 - k * area
+    b, c = a - g, -k * g
+    v1 = a * a * u1 + 2 * a * g * u2 + g * g * (u3 - 1) + area * (1 + a)
+    v2 = a * c * u1 + (a * b + g * c) * u2 + g * b * u3 + g * g
+    v3 = c * c * u1 + 2 * b * c * u2 + b * b * (u3 - 1) + 1 + c * g
+    return jnp.stack([v1, v2, v3])
 
 
 def _times(left: Jet, right: Jet) -> Jet:

@@ -1,14 +1,20 @@
 """The underdamped particle in a harmonic trap."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
+from ocp.core.protocol import Protocol
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
-from ocp.core.system import Guess
-from ocp.physics.systems.oscillator import response
+from ocp.core.system import Bound, Guess
+from ocp.physics.systems.oscillator import moments_after, response
+from ocp.physics.systems.squeezed import SqueezedTrap
 from ocp.physics.systems.stiffness import StiffnessSystem
-from ocp.physics.systems.trap_guess import trap_guess
+from ocp.physics.systems.trap_guess import needed_squeeze, trap_guess
 from ocp.runtime.arrays import Array, namespace
+
+# Past this ratio of the variance to its value at rest, the moments lose four digits of D.
+_HARD_SQUEEZE = 100.0
 
 
 class Trap(StiffnessSystem):
@@ -36,17 +42,9 @@ class Trap(StiffnessSystem):
         return xp.stack([1 / k, k**-0.5, xp.ones_like(k)], axis=-1)
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
-        """The exact step. The oscillator maps (x, v) to (a x + g v, −k g x + b v), and the bath
-        adds the covariance that keeps the equilibrium in place. The heat is the energy lost."""
-        u1, u2, u3 = state
-        k = control
-        g, area = response(k, length)
-        a = 1 - k * area
-        b, c = a - g, -k * g
-        v1 = a * a * u1 + 2 * a * g * u2 + g * g * (u3 - 1) + area * (1 + a)
-        v2 = a * c * u1 + (a * b + g * c) * u2 + g * b * u3 + g * g
-        v3 = c * c * u1 + 2 * b * c * u2 + b * b * (u3 - 1) + 1 + c * g
-        return jnp.stack([v1, v2, v3]), (k * (u1 - v1) + u3 - v3) / 2
+        """The exact step. The heat is the energy lost."""
+        end = moments_after(state, control, *response(control, length))
+        return end, (control * (state[0] - end[0]) + state[2] - end[2]) / 2
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return 2 * jnp.sqrt(1 + jnp.abs(control))
@@ -62,6 +60,51 @@ class Trap(StiffnessSystem):
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
         return trap_guess(problem, fractions, start)
+
+    def chart(self, problem: Statement) -> SqueezedTrap | None:
+        """Only where it is needed, since its programs take longer to compile and to run."""
+        ends = self._equilibria(problem)
+        if ends is None or needed_squeeze(*ends, problem) < _HARD_SQUEEZE:
+            return None
+        return SqueezedTrap(np.asarray(ends[1]))
+
+    def known_protocol(self, problem: Statement) -> Protocol | None:
+        from ocp.physics.systems.slow_driving import slow_protocol  # SciPy is slow to import.
+
+        ends, duration = self._equilibria(problem), problem.duration and float(problem.duration)
+        return ends and slow_protocol(*ends, float(problem.lower), float(problem.upper), duration)
+
+    def cost_bound(self, problem: Statement) -> Bound | None:
+        """Jensen's inequality on both terms of the work, as `slow_driving` writes it. The first is
+        tight at high Q, and the second without inertia. And ln D cannot fall faster than at the
+        rate 2, which bounds the time. Both ignore the bounds on k."""
+        if (ends := self._equilibria(problem)) is None:
+            return None
+        (k_i, k_f), free_energy = ends, float(np.log(ends[1] / ends[0]) / 2)
+        if problem.duration is None:
+            return Bound(free_energy, 0.0) if free_energy > 0 else None
+        spare = float(problem.duration) - free_energy
+        heating = free_energy**2 / spare if spare > 0 else np.inf
+        return Bound(free_energy, heating + (k_f**-0.5 - k_i**-0.5) ** 2 / float(problem.duration))
+
+    def advice(self, problem: Statement) -> str:
+        ends = self._equilibria(problem)
+        if ends is None or (squeeze := needed_squeeze(*ends, problem)) < _HARD_SQUEEZE:
+            return ""
+        return (
+            "The bath is so weak that it can give the particle its final entropy this soon only "
+            f"if the spread first grows about {squeeze**0.5:.2g}-fold, so equilibrium is out of "
+            "practical reach. Raise the damping, allow about a damping time, or set "
+            'end = "stationary", '
+            "which leaves the particle at rest in the final trap at another temperature."
+        )
+
+    def _equilibria(self, problem: Statement) -> tuple[float, float] | None:
+        """k_i and k_f, if the problem joins two equilibria of this very trap."""
+        ends = np.stack([problem.initial, problem.target])
+        at_rest = type(self) is Trap and all(problem.fixed) and (ends[:, 1:] == [0, 1]).all()
+        at_rest &= problem.holding_control() is not None  # type: ignore[attr-defined]
+        return (1 / ends[0, 0], 1 / ends[1, 0]) if at_rest and (ends[:, 0] > 0).all() else None
 
     def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
         """docs/solvers.md has the proofs."""

@@ -1,11 +1,12 @@
 """First guesses for the trap, from its slow-driving limit."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from ocp.core.statement import Scalar, Statement
 from ocp.core.system import Guess, spread
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
 
 
 def trap_guess(
@@ -62,8 +63,24 @@ def _rough_minimal_time(k_i: Scalar, k_f: Scalar, k_min: Scalar, k_max: Scalar) 
     bound = jnp.where(k_f > k_i, k_max, jnp.maximum(k_min, 0.01 * k_f))
     gap = jnp.maximum(jnp.abs(k_f**-0.5 - bound**-0.5), 1e-3 * k_f**-0.5)
     relax = jnp.log1p(jnp.abs(k_i**-0.5 - k_f**-0.5) / gap) * (1 + 0.5 / bound)
-    depth = jnp.log(k_max / jnp.maximum(k_min, 0.05 * k_max))
-    growth = jnp.sqrt(k_mid) * depth / jnp.pi
+    growth = _pumping_rate(k_mid, k_min, k_max)
     pump = 2 * jnp.arccosh(1 + jnp.abs(jnp.log(k_f / k_i)) * growth) / growth / 2
     pumped = (k_f < k_i) & (growth > 1)
     return jnp.where(pumped, jnp.minimum(pump, relax), relax) + jnp.pi / jnp.sqrt(4 + k_mid)
+
+
+def needed_squeeze(k_i: float, k_f: float, problem: Statement) -> float:
+    """About how far u1 must outgrow D, for D to grow by k_i / k_f in the time that there is.
+
+    That is the rate at which ln D grows, and its peak is several times its mean.
+    """
+    rate = _pumping_rate(np.sqrt(k_i * k_f), problem.lower, problem.upper)
+    if problem.duration is not None:
+        rate = min(rate, 6 / problem.duration)
+    return float(rate * np.log(k_i / k_f) / 2)
+
+
+def _pumping_rate(k: Scalar, k_min: Scalar, k_max: Scalar) -> Scalar:
+    """Of the variance, under bangs at twice the frequency of a trap of stiffness k."""
+    xp = namespace(k, k_min, k_max)
+    return xp.sqrt(k) * xp.log(k_max / xp.maximum(k_min, 0.05 * k_max)) / np.pi

@@ -1,0 +1,134 @@
+"""A problem in coordinates that suit the solvers better than its own."""
+
+# mypy takes the abstract variables of `Problem` for fields, which a property may not override.
+# mypy: disable-error-code="misc, override, arg-type, call-arg"
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+from jaxtyping import Float, Int
+
+from ocp.core.method import Solver
+from ocp.core.problem import Problem, Requirement
+from ocp.core.solution import Solution
+from ocp.core.statement import Control, Scalar, State, Statement
+from ocp.core.system import Guess, System
+from ocp.runtime.arrays import Array, frozen, in_chunks, is_traced
+from ocp.runtime.compilation import compiled
+
+States = Float[Array, "*batch state"]
+
+
+class Chart(System):
+    """The equations of another system, in other coordinates. NumPy in, NumPy out."""
+
+    @abstractmethod
+    def into(self, states: States) -> States:
+        """From the other system's coordinates."""
+
+    @abstractmethod
+    def back(self, states: States) -> States:
+        """To the other system's coordinates."""
+
+    def guess(
+        self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
+    ) -> Guess:
+        plain = problem.plain  # type: ignore[attr-defined]
+        guess = plain.system.guess(plain, fractions, start)
+        states = self.into(guess.states)
+        return guess._replace(states=states, costates=_pulled(self, states, guess.costates, True))
+
+
+class Charted(Problem):
+    """`plain`, with its states in the coordinates of `system`."""
+
+    plain: Problem
+    system: Chart
+    initial: State
+    target: State
+
+    @property
+    def fixed(self) -> tuple[bool, ...]:
+        return self.plain.fixed
+
+    @property
+    def lower(self) -> Control:
+        return self.plain.lower
+
+    @property
+    def upper(self) -> Control:
+        return self.plain.upper
+
+    @property
+    def duration(self) -> Scalar | None:
+        return self.plain.duration
+
+    @property
+    def time_scale(self) -> Scalar:
+        return self.plain.time_scale
+
+    @property
+    def least_time(self) -> bool:
+        return self.plain.least_time
+
+    def requirements(self) -> Iterator[Requirement]:
+        return self.plain.requirements()
+
+    def caveat(self) -> str:
+        return self.plain.caveat()
+
+    def quickest(self) -> Problem | None:
+        return self.plain.quickest()
+
+    def holding_control(self) -> Control | None:
+        return self.plain.holding_control()
+
+    def miss(self, state: State, size: State | None = None) -> Scalar:
+        return self.plain.miss(self.system.back(state))
+
+
+def charted(problem: Problem, *solvers: Solver) -> Problem:
+    """The problem in its system's chart, if that offers one and the solvers take it.
+
+    The choice reads the numbers, so under `jit` and `vmap` there is none. Nor is there for
+    constraints or free ends, which are stated in the problem's own coordinates.
+    """
+    numbers, side = frozen(problem), problem.side_conditions
+    taken = all(vars(type(solver)).get("takes_charts") for solver in solvers)
+    if not (taken and side.is_plain and all(problem.fixed)) or is_traced(numbers):
+        return problem
+    chart = problem.system.chart(numbers)
+    if not isinstance(chart, Chart):
+        return problem
+    return Charted(problem, chart, chart.into(problem.initial), chart.into(problem.target))
+
+
+def plain_of(problem: Problem) -> Problem:
+    return problem.plain if isinstance(problem, Charted) else problem
+
+
+def recharted(solution: Solution, problem: Problem) -> Solution:
+    """A solution, with its own problem, in the coordinates that `problem` has."""
+    own = solution.problem
+    old, new = (x.system if isinstance(x, Charted) else None for x in (own, problem))
+    if old is new:
+        return solution
+    states, costates, own = solution.states, solution.costates, plain_of(own)
+    if old is not None:
+        states = old.back(states)
+        costates = in_chunks(lambda *x: _pulled(old, *x, False), solution.states, costates)
+    if new is not None:
+        states = new.into(states)
+        costates = in_chunks(lambda *x: _pulled(new, *x, True), states, costates)
+        own = Charted(own, new, new.into(own.initial), new.into(own.target))
+    return replace(solution, problem=own, states=states, costates=costates)
+
+
+@compiled
+def _pulled(chart: Chart, states: States, costates: States, inward: bool) -> States:
+    """Costates carried into the chart, or out of it. `states` are in the chart."""
+    if inward:
+        return jax.vjp(chart.back, states)[1](costates)[0]
+    return jax.vjp(chart.into, chart.back(states))[1](costates)[0]

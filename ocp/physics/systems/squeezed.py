@@ -1,0 +1,105 @@
+"""The trap in coordinates that stay well scaled while the particle is squeezed.
+
+In vacuum a fast protocol stretches the particle's state into a long, thin ellipse. Its area,
+D = u1 u3 − u2², is then a small difference of large moments, and the least error in those
+overwhelms it. So the area is a coordinate of its own here, beside the ellipse's shape.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ocp.core.chart import Chart, States
+from ocp.core.statement import Course, Scalar, Sizes, State, Statement
+from ocp.physics.systems.oscillator import moments_after, response
+from ocp.runtime.arrays import Array, namespace
+
+_HALVINGS = 3  # With n = 2³, n sinh(ρ/n) grows about as slowly as ρ itself, and needs no series.
+
+Batch = Float[Array, "*batch"]
+
+
+class SqueezedTrap(Chart):
+    """The state is (x1, x2, m). With ω² = `stiffness`,
+
+        (ω² u1, ω u2, u3) = e^m (c + y1, y2, c − y1),    c = cosh ρ,    |y| = sinh ρ,
+
+    and x is y shortened to the length 8 sinh(ρ/8). So m = ½ ln(ω² D) is the entropy, e^ρ is the
+    ratio of the ellipse's axes, and the equilibrium at `stiffness` is the origin.
+    """
+
+    stiffness: Scalar
+
+    exact_step = True
+    reversible = True
+
+    def into(self, states: States) -> States:
+        u1, u2, u3 = (states[..., i] for i in range(3))
+        return self._charted(states, u1 * u3 - u2 * u2)
+
+    def _charted(self, moments: States, area: Batch) -> States:
+        xp, k = namespace(self, moments, area), self.stiffness
+        root = xp.sqrt(k * area)
+        y1, y2 = (k * moments[..., 0] - moments[..., 2]) / 2, xp.sqrt(k) * moments[..., 1]
+        cosh, stretch = xp.sqrt(1 + (y1 * y1 + y2 * y2) / root**2), root
+        for _ in range(_HALVINGS):
+            cosh = xp.sqrt((1 + cosh) / 2)
+            stretch = stretch * cosh
+        return xp.stack([y1 / stretch, y2 / stretch, xp.log(root)], axis=-1)
+
+    def back(self, states: States) -> States:
+        xp, k = namespace(self, states), self.stiffness
+        (*_, c), stretch = _coshes(states)
+        y1, y2, size = stretch * states[..., 0], stretch * states[..., 1], xp.exp(states[..., 2])
+        return xp.stack([size * (c + y1) / k, size * y2 / xp.sqrt(k), size * (c - y1)], axis=-1)
+
+    def dynamics(self, state: State, control: Scalar) -> State:
+        (*halves, c), stretch = _coshes(state)
+        x, omega, bath = state[:2], jnp.sqrt(self.stiffness), jnp.exp(-state[2])
+        turn, pump = omega + control / omega, omega - control / omega
+        y1, y2 = stretch * x
+        growth = bath * (c + y1)  # u1 / D
+        by_time, shrinking = y1 + pump * y2 + bath - growth * c, growth
+        for half in halves[::-1]:
+            by_time = by_time / (4 * half)
+            shrinking = shrinking + by_time / half
+        return jnp.stack(
+            [
+                turn * x[1] + (c - bath) / stretch - shrinking * x[0],
+                pump * c / stretch - turn * x[0] - shrinking * x[1],
+                growth - 1,
+            ]
+        )
+
+    def running_cost(self, state: State, control: Scalar) -> Scalar:
+        return self.back(state)[2] - 1
+
+    def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
+        """The trap's exact step. The oscillator shrinks the area by e^(−2 length), and what the
+        bath's own covariance n adds to it is linear in the moments."""
+        moments, impulse = self.back(state), response(control, length)
+        v1, v2, v3 = end = moments_after(moments, control, *impulse)
+        n1, n2, n3 = moments_after(jnp.zeros(3), control, *impulse)
+        added = n3 * (v1 - n1) + n1 * v3 - n2 * (2 * v2 - n2)
+        area = jnp.exp(2 * (state[2] - length)) / self.stiffness + added
+        heat = (control * (moments[0] - v1) + moments[2] - v3) / 2
+        return self._charted(end, area), heat
+
+    def rate(self, state: State, control: Scalar) -> Scalar:
+        return 2 * jnp.sqrt(1 + jnp.abs(control))
+
+    def state_scale(self, problem: Statement) -> State:
+        return jnp.ones(3)
+
+    def sizes(self, problem: Statement, course: Course) -> Sizes:
+        return Sizes(jnp.ones(3), jnp.ones(()))
+
+
+def _coshes(states: States) -> tuple[list[Batch], Batch]:
+    """cosh(ρ/8), cosh(ρ/4), cosh(ρ/2) and cosh ρ; and |y| / |x|."""
+    squared = (states[..., 0] ** 2 + states[..., 1] ** 2) / 4**_HALVINGS
+    coshes = [namespace(states).sqrt(1 + squared), 1 + 2 * squared]
+    stretch = coshes[0]
+    for _ in range(_HALVINGS - 1):
+        stretch = stretch * coshes[-1]
+        coshes.append(2 * coshes[-1] ** 2 - 1)
+    return coshes, stretch
