@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ocp.core.interpolation import canonical_path
 from ocp.core.protocol import Protocol
-from ocp.core.solution import Solution
+from ocp.core.solution import SINGULAR, Solution
 from ocp.files import style
 from ocp.files.general_plot import general_plot
 from ocp.files.solution_file import SavedSolution
@@ -75,6 +75,8 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
 
     times = books.times
     sigma = canonical_path(solution, times)[2]
+    if not anatomy.inertial:  # It is zero between the bounds, where only error would show.
+        sigma = sigma * (solution.kinds[solution.protocol.piece_at(times)] != SINGULAR)
     switching.axhline(0, color=style.GREY, linewidth=0.8)
     switching.plot(times * per_s, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
     switching.set_ylabel("switching function\n(over its largest size)")

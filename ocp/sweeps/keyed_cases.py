@@ -14,7 +14,7 @@ from ocp.runtime.errors import InputError
 from ocp.runtime.text import tidy
 from ocp.sweeps.cases_file import FILE, Sheet, heading_key
 
-_REMARKS = ("", "name", "note", "notes", "comment", "comments")
+_REMARKS = ("", "name", "note", "notes", "comment", "comments", "remark", "remarks")
 _DOTTED = [f"{table}.{key}" for table in KEYS if table != "scaled" for key in KEYS[table]]
 # A key's table may be left out. A bare `damping` is the bath's, and `frequency` is too vague.
 _BARE = [name for name in _DOTTED if not name.startswith("tolerance.")]

@@ -112,13 +112,18 @@ class Beam(StiffnessSystem):
         return jax.vmap(self.trap.rate)(*self._each(state, control)).max()
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
-        def substep(state: State, _: None) -> tuple[State, Scalar]:
-            return explicit_step(self, state, lambda _: control, length / _SUBSTEPS)
+        def part(state: State, _: None) -> tuple[State, Scalar]:
+            return self.short_step(state, control, length / _SUBSTEPS)
 
         if self.waist is None:
-            end, costs = jax.vmap(self.trap.step, (0, 0, None))(*self._each(state, control), length)
-        else:
-            end, costs = jax.lax.scan(substep, state, length=_SUBSTEPS)
+            return self.short_step(state, control, length)
+        end, costs = jax.lax.scan(part, state, length=_SUBSTEPS)
+        return end, costs.sum()
+
+    def short_step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
+        if self.waist is not None:
+            return explicit_step(self, state, lambda _: control, length)
+        end, costs = jax.vmap(self.trap.step, (0, 0, None))(*self._each(state, control), length)
         return end.ravel(), costs.sum()
 
     def _each(self, state: State, k: Scalar) -> tuple[Float[Array, "axes moments"], Variances]:

@@ -80,7 +80,7 @@ class LaggedTrap(StiffnessSystem):
         left, mean, tilt = lag_profile(length / self.response_time)
 
         def half(moments: State, k: Scalar) -> tuple[State, Scalar]:
-            return self.trap.step(moments, k, length / 2)
+            return self.trap.short_step(moments, k, length / 2)
 
         end, costs = jax.lax.scan(
             half, state[:-1], control + excess * jnp.stack([mean - tilt, mean + tilt])

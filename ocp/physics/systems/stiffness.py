@@ -52,6 +52,10 @@ class StiffnessSystem(System):
     def state_count(self) -> int:
         return self.equilibrium(np.ones(())).shape[-1]
 
+    def short_step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
+        """`step`, for a caller that has already cut a cell into several parts."""
+        return self.step(state, control, length)
+
     def coupled(self) -> Bool[Array, "state state"]:
         """`coupling`, written out even where every state depends on all."""
         known = self.coupling()
