@@ -10,7 +10,7 @@ from ocp_cli.lab.options import (
     Result,
     option,
 )
-from ocp_cli.lab.output import check_outputs, finish
+from ocp_cli.lab.output import check_outputs, finish, shown
 from ocp_cli.lab.source import Source
 
 if TYPE_CHECKING:
@@ -54,8 +54,10 @@ def export(
         import ocp
         from ocp import lab
         from ocp.files import style
+        from ocp.lab.landing import land
         from ocp.lab.waveform import FORMATS, format_of
         from ocp.physics import units
+        from ocp.physics.anatomy import Anatomy
         from ocp.runtime import atomic
 
         source = Source.load(result)
@@ -111,6 +113,10 @@ def export(
             ),
             ("saved", str(out)),
         ]
+        if Anatomy.of(source.problem.system).beam.waist is not None:
+            landing = land(source.problem, waveform.protocol)
+            data["ensemble"], miss = landing.as_dict(), shown(landing.miss, "", prefix=False)
+            rows.insert(-2, ("true force", f"misses by {miss}; the miss above assumes a Gaussian"))
         if form == "redpitaya":
             settings = (
                 f"one burst at {data['repetition_hz']:.9g} Hz, amplitude {data['amplitude']:.6g} "
