@@ -194,7 +194,8 @@ class _Check:
 
 
 def _is_settled(report: Report) -> bool:
-    return report.status.reason in (Reason.solved, Reason.too_short)
+    """A disagreement counts, since no other protocol or bound should hide it."""
+    return report.status.reason in (Reason.solved, Reason.too_short, Reason.disagreement)
 
 
 def _is_hurried(optima: list[Solution]) -> bool:
