@@ -215,6 +215,8 @@ class Transition(Problem):
         return self.k_f
 
     def miss(self, state: State, size: State | None = None) -> Scalar:
+        if self.tolerance is None and self.end == ends.STATIONARY:
+            return abs(self.gaps(state[None])).max()
         distance = (state - self.target) / self.system.equilibrium_scale(self.k_f)
         xp = namespace(distance)
         return xp.where(np.array(self.fixed), xp.abs(distance), 0.0).max()

@@ -34,7 +34,8 @@ def test_the_work_in_a_beam_obeys_jarzynski_with_the_true_potential():
     problem = ocp.minimal_work(1, 3, 0, 4, 1, system=ocp.Beam(waist=10.0))
     run = lab.simulate(problem, ocp.Protocol.linear([0, 1], [1.0, 3.0]), count=100_000)
     assert abs(run.jarzynski.value - 1) < 3 * run.jarzynski.error < 0.01
-    assert abs(run.free_energy - np.log(3) / 2) > 0.02
+    softening = 3 / 8 * (1 / 25 - 1 / 75)  # to first order in kT over the depth
+    assert run.free_energy == pytest.approx(np.log(3) / 2 + softening, abs=1e-3)
 
 
 def test_a_long_release_loses_particles():
