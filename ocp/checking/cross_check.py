@@ -9,7 +9,7 @@ from ocp.checking.fallback import best_of, closed_form, concluded, ruled_out
 from ocp.checking.report import Extremal, Report
 from ocp.checking.verdict import judge, unchecked
 from ocp.core.accuracy import cost_floor
-from ocp.core.chart import Charted, charted
+from ocp.core.chart import Charted, can_be_searched, charted
 from ocp.core.explanation import explain
 from ocp.core.fastest import through_fastest
 from ocp.core.guesses import AnyGuess, as_guess
@@ -17,7 +17,7 @@ from ocp.core.known import idle_solution, no_solution
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
-from ocp.core.scales import check_limits, fits_a_mesh
+from ocp.core.scales import check_limits
 from ocp.core.snapshot import left
 from ocp.core.solution import Solution, share_on_bounds
 from ocp.core.solve import check_arguments, prepared, reviewed
@@ -89,7 +89,7 @@ class _Check:
             return unchecked(idle, "The start is the target, so nothing needs to be done.")
         if ruled := ruled_out(problem):
             return ruled
-        if fits_a_mesh(problem):
+        if can_be_searched(problem):
             self.progress("direct solver")
             optima = self.direct.search(problem, None)
             if guess is not None:

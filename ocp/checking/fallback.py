@@ -7,7 +7,7 @@ import numpy as np
 from ocp.checking.report import Comparison, Report
 from ocp.checking.verdict import unchecked
 from ocp.core.accuracy import cost_size
-from ocp.core.chart import plain_of
+from ocp.core.chart import can_be_searched, plain_of
 from ocp.core.known import as_upper_bound, no_solution
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
@@ -62,10 +62,12 @@ def concluded(report: Report) -> Report:
     report = _against_bound(report)
     if report.status.solved:
         return report
-    plain, notes = plain_of(report.solution.problem), [report.message]
+    problem, notes = report.solution.problem, [report.message]
+    plain = plain_of(problem)
     if not lands(report):
-        if report.status.reason is Reason.no_convergence and not fits_a_mesh(plain):
-            notes = ["This is too long for a mesh, and no smooth protocol keeps the bounds."]
+        if report.status.reason is Reason.no_convergence and not can_be_searched(problem):
+            why = "Rounding would swamp" if fits_a_mesh(plain) else "This is too long for"
+            notes = [f"{why} a search, and no smooth protocol is known within the limits."]
         notes.append(str(bound_of(plain) or ""))
         if (least := report.minimal_time or _shortest_smooth(plain)) is not None:
             notes.append(

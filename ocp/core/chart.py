@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from ocp.core.method import Solver
 from ocp.core.problem import Problem, Requirement
+from ocp.core.scales import fits_a_mesh
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, Scalar, State, Statement
 from ocp.core.system import Guess, System
@@ -31,6 +32,10 @@ class Chart(System):
     @abstractmethod
     def back(self, states: States) -> States:
         """To the other system's coordinates."""
+
+    def can_resolve(self, plain: Problem) -> bool:
+        """Whether rounding leaves a search any chance on this problem."""
+        return True
 
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
@@ -103,6 +108,11 @@ def charted(problem: Problem, *solvers: Solver) -> Problem:
     if not isinstance(chart, Chart):
         return problem
     return Charted(problem, chart, chart.into(problem.initial), chart.into(problem.target))
+
+
+def can_be_searched(problem: Problem) -> bool:
+    resolved = not isinstance(problem, Charted) or problem.system.can_resolve(problem.plain)
+    return resolved and fits_a_mesh(problem)
 
 
 def plain_of(problem: Problem) -> Problem:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.core.accuracy import cost_floor
+from ocp.core.chart import can_be_searched
 from ocp.core.known import as_upper_bound, then_waiting
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem
-from ocp.core.scales import fits_a_mesh
 from ocp.core.solution import SINGULAR, Solution, is_continuous
 from ocp.core.status import Reason, Status
 
@@ -31,14 +31,17 @@ def through_fastest(
     `sharpen` makes the best of the solver's minimal-time roots as exact as the caller can. A
     duration is too short only if it is below that by more than the error that is left in it.
     """
-    if not fits_a_mesh(quickest) or not (roots := solver.search(quickest, None))[0].status.solved:
+    if (
+        not can_be_searched(quickest)
+        or not (roots := solver.search(quickest, None))[0].status.solved
+    ):
         return optima, None
     fastest = sharpen(roots)
     mesh_error = 0.0 if is_continuous(fastest) else abs(fastest.cost - roots[0].cost)
     shortest = fastest.cost - max(mesh_error, cost_floor(fastest))
     if fastest.status.solved and problem.duration < shortest and not optima[0].status.solved:
         return [_too_short(optima[0], float(fastest.cost))], fastest
-    if fits_a_mesh(problem):
+    if can_be_searched(problem):
         for seed in [fastest, *(s for s in roots[1:_MAX_SEEDS] if s.cost < problem.duration)]:
             optima = ranked([*optima, *solver.search(problem, _waiting(problem, seed))])
     if not optima[0].status.solved and fastest.cost < problem.duration:

@@ -21,7 +21,9 @@ def then_waiting(problem: Problem, protocol: Protocol) -> Protocol:
 
 
 def as_upper_bound(problem: Problem, protocol: Protocol) -> Solution | None:
-    """The protocol as a solution with no costates, if its replay lands."""
+    """The protocol as a solution with no costates, if its replay lands on a whole target."""
+    if not all(problem.fixed):
+        return None
     path, unknown = follow(problem, protocol, protocol.edges), np.float64(np.nan)
     states = path[:, :-1]
     if not (miss := problem.miss(states[-1])) <= MAX_MISS:

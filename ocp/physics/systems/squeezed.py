@@ -11,9 +11,12 @@ from jaxtyping import Float
 from ocp.core.chart import Chart, States
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.physics.systems.oscillator import moments_after, response
+from ocp.physics.systems.trap_guess import needed_squeeze
 from ocp.runtime.arrays import Array, namespace
 
 _HALVINGS = 3  # With n = 2³, n sinh(ρ/n) grows about as slowly as ρ itself, and needs no series.
+# The step's rounding grows with the squeeze, and past this it exceeds the solvers' tolerance.
+_MOST_SQUEEZE = 5e5
 
 Batch = Float[Array, "*batch"]
 
@@ -83,6 +86,9 @@ class SqueezedTrap(Chart):
         area = jnp.exp(2 * (state[2] - length)) / self.stiffness + added
         heat = (control * (moments[0] - v1) + moments[2] - v3) / 2
         return self._charted(end, area), heat
+
+    def can_resolve(self, plain: Statement) -> bool:
+        return needed_squeeze(1 / plain.initial[0], 1 / plain.target[0], plain) < _MOST_SQUEEZE
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return 2 * jnp.sqrt(1 + jnp.abs(control))

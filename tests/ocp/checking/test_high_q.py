@@ -65,6 +65,7 @@ def test_the_least_work_where_the_particle_must_be_squeezed():
 def test_in_deep_vacuum_the_ending_names_the_cause():
     report = ocp.cross_check(ocp.minimal_time(*stiffnesses(1e-6)), *SOLVERS, throw=False)
     assert report.status == "not_converged"
+    assert report.message.startswith("Rounding would swamp")
     assert 'end = "stationary"' in report.message
 
 
