@@ -141,6 +141,11 @@ def analyse(
     start = float(calibration.offset.value if offset is None else offset)
     if not (drive.inertial or (calibration.readout.is_ideal and not calibration.leaks)):
         raise InputError("The correction for a detector's flaws needs the underdamped model.")
+    if not drive.inertial and offset is None:
+        raise InputError(
+            "Without inertia a STEP does not ring, and so times the start too roughly. Give the "
+            "protocol's start on the recorder's clock with --offset."
+        )
     correction = Correction(calibration, drive, rate)
     first, last = traces.times[[0, -1]] - start - correction.delay
     if not first <= 0 < drive.duration / rate <= last:
@@ -254,7 +259,7 @@ def _final_miss(
     """The variance's ringing after the end shows all three moments at the end."""
     problem, damping = drive.problem, calibration.damping.value
     ratio = float(problem.initial[0] / problem.target[0])
-    k = ratio * (2 * np.pi * calibration.frequency.value / damping) ** 2
+    k = float(problem.k_f / problem.k_i) * (2 * np.pi * calibration.frequency.value / damping) ** 2
     later = (times - end) * damping
     relaxation = drive.relaxation_time if drive.inertial else 0.5 / k
     window = max(relaxation, _TAIL_SAMPLES * (later[1] - later[0]))
@@ -271,7 +276,9 @@ def _final_miss(
 
 def _doubts(drive: Drive, calibration: Calibration, rate: float, step: float) -> list[str]:
     notes: list[str] = []
-    designed = drive.problem.initial[0] ** -0.5 * rate / (2 * np.pi)
+    # A STEP rings in the final trap, which a Gaussian beam softens.
+    softening = 1 / (drive.problem.k_f * drive.problem.target[0])
+    designed = np.sqrt(drive.problem.k_i * softening) * rate / (2 * np.pi)
     if not drive.inertial:  # Such traces do not tell the frequency from the damping.
         return notes
     for name, unit, found, design in (
