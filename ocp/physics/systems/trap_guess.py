@@ -74,7 +74,7 @@ def needed_squeeze(k_i: float, k_f: float, problem: Statement) -> float:
 
     That is the rate at which ln D grows, and its peak is several times its mean.
     """
-    rate = _pumping_rate(np.sqrt(k_i * k_f), problem.lower, problem.upper)
+    rate = _pumping_rate(problem.upper, problem.lower, problem.upper)
     if problem.duration is not None:
         rate = min(rate, 6 / problem.duration)
     return float(rate * np.log(k_i / k_f) / 2)

@@ -57,6 +57,13 @@ def test_the_least_time_at_low_pressure(mbar, microseconds, bangs):
     assert energy == pytest.approx(0, abs=1e-6)
 
 
+def test_wide_bounds_squeeze_hard_at_a_modest_q():
+    k = 7455.58692727176, 977.3945892547026, 48.15664680462124, 130717.6474697995
+    solution = ocp.cross_check(ocp.minimal_time(*k), *SOLVERS).solution
+    assert solution.cost < 0.05522
+    assert replay_miss(solution.protocol, *k[:2]) < 1e-6
+
+
 def test_the_least_work_where_the_particle_must_be_squeezed():
     problem = ocp.minimal_work(*stiffnesses(0.3), scaled(0.3, 30))
     assert ocp.cross_check(problem, *SOLVERS).solution.cost <= 0.014182
