@@ -21,7 +21,8 @@ def summary_lines(summary: dict[str, Any], folder: Path | None) -> list[str]:
     if summary["cost"] is not None:
         rows += _solution(summary) + _check(summary) + _fragility(summary) + _saving(summary)
     elif summary["minimal_time"] is not None:
-        rows.append(("Minimal time", _time(summary, "minimal_time")))
+        bound = "" if summary["status"] == "infeasible" else "at most "
+        rows.append(("Minimal time", bound + _time(summary, "minimal_time")))
     elif "least_miss" in summary:
         rows.append(("Least miss", f"{summary['least_miss']:.4g} over the tolerance"))
     if folder is not None:

@@ -98,7 +98,7 @@ class _Check:
             if not _is_settled(report):
                 report = best_of(report, closed_form(problem))
         else:
-            self.progress("smooth protocol and replay")
+            self.progress("protocol in closed form")
             report = closed_form(problem) or self._from(problem, [no_solution(problem)])
         return report if _is_settled(report) else concluded(report)
 

@@ -73,12 +73,16 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
     power.fill_between(t, books.irreversible_power / per_s, color=style.VERMILION, alpha=0.15)
     power.set_ylabel(f"irreversible power\n({f'kT/{time_unit}' if laboratory else 'kT γ/m'})")
 
-    times = books.times
-    sigma = canonical_path(solution, times)[2]
-    if not anatomy.inertial:  # It is zero between the bounds, where only error would show.
-        sigma = sigma * (solution.kinds[solution.protocol.piece_at(times)] != SINGULAR)
     switching.axhline(0, color=style.GREY, linewidth=0.8)
-    switching.plot(times * per_s, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
+    if solution.costates.any():
+        sigma = canonical_path(solution, books.times)[2]
+        if not anatomy.inertial:  # It is zero between the bounds, where only error would show.
+            sigma = sigma * (solution.kinds[solution.protocol.piece_at(books.times)] != SINGULAR)
+        switching.plot(t, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
+    else:
+        note = "This protocol has no costates."
+        switching.text(0.5, 0.7, note, ha="center", transform=switching.transAxes)
+        switching.set_yticks([])
     switching.set_ylabel("switching function\n(over its largest size)")
     switching.set_xlabel(f"time ({time_unit})" if laboratory else "time s (m/γ)")
 

@@ -47,6 +47,11 @@ def fragility(problem: Transition, protocol: Protocol) -> Fragility:
             "in scaled units), or "
             + ("give the beam's waist there." if harmonic else "check it with ocp simulate.")
         )
+        if problem.system.advice(problem):
+            warnings.append(
+                "With so weak a bath, equilibrium this soon is out of practical reach. "
+                'Set end = "stationary" under [protocol] to ask only for rest in the final trap.'
+            )
     spoiled = min(_SPOILED, _SPOILED_SHARE * abs(float(problem.k_f / problem.k_i) - 1))
     tolerated = problem.tolerance is not None and problem.tolerance.frequency > 0
     if sensitivity["frequency"] > spoiled > 0 and not tolerated:

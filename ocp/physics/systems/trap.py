@@ -91,12 +91,12 @@ class Trap(StiffnessSystem):
         ends = self._equilibria(problem)
         if ends is None or (squeeze := needed_squeeze(*ends, problem)) < _HARD_SQUEEZE:
             return ""
+        growth = round(float(f"{squeeze**0.5:.1g}"))
         return (
-            "The bath is so weak that it can give the particle its final entropy this soon only "
-            f"if the spread first grows about {squeeze**0.5:.2g}-fold, so equilibrium is out of "
-            "practical reach. Raise the damping, allow about a damping time, or set "
-            'end = "stationary", '
-            "which leaves the particle at rest in the final trap at another temperature."
+            "The bath is so weak that the particle reaches its final entropy this soon only if its "
+            f"spread first grows about {growth}-fold, so equilibrium is out of practical reach. "
+            'Raise the damping, allow about a damping time, or set end = "stationary", which '
+            "leaves the particle at rest in the final trap at another temperature."
         )
 
     def _equilibria(self, problem: Statement) -> tuple[float, float] | None:

@@ -8,6 +8,7 @@ import direct_methods
 import ocp
 import pmp
 from experiments.random_problems import replay_miss
+from ocp.files.solution_file import solution_text
 from ocp.physics.systems.slow_driving import slow_protocol
 from ocp.physics.systems.squeezed import SqueezedTrap
 
@@ -76,13 +77,15 @@ def test_in_deep_vacuum_the_ending_names_the_cause():
     assert 'end = "stationary"' in report.message
 
 
-def test_one_damping_time_at_high_q_meets_the_bound():
+def test_one_damping_time_at_high_q_meets_the_bound(tmp_path):
     k, duration = stiffnesses(1e-3), scaled(1e-3, 160e3)
     report = ocp.cross_check(ocp.minimal_work(*k, duration), *SOLVERS)
     free_energy = np.log(k[1] / k[0]) / 2
     assert report.mode == "bound"
     assert 0 < report.solution.cost - free_energy * duration / (duration - free_energy) < 1e-5
     assert report.comparisons["replay_miss"].difference < 1e-6
+    (tmp_path / "solution.json").write_text(solution_text(report.solution, None))
+    assert ocp.load(tmp_path).cost == report.solution.cost
     with pytest.raises(ocp.InputError, match=r"limit of 100000.*less than -0\.33"):
         ocp.cross_check(ocp.minimal_work(*k, 10 * duration), *SOLVERS)
 
