@@ -11,7 +11,7 @@ Where σ' ≈ σ v, that work is least if v/(1 + v) is in proportion to 1/√(1 
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Polynomial
-from scipy.interpolate import BSpline, make_interp_spline
+from scipy.interpolate import BSpline, PchipInterpolator, make_interp_spline
 
 from ocp.core.protocol import Protocol
 from ocp.runtime.arrays import Array
@@ -23,8 +23,8 @@ _RAMP_PIECES, _NODES, _DEGREE = 32, 129, 7
 _SHARPNESS = 40  # of the smooth maximum by which a bound takes over from the free optimum
 _MARGIN = 2e-3  # of the way from k_f to a bound, which is left for that smoothing
 _SOFTEST = 0.01  # of k_f. In a weaker trap than that, the motion is no longer slow.
-_BISECTIONS, _PROBES = 64, 33
-_ROUNDING = 1e-12
+_BISECTIONS, _PROBES, _REGRIDS = 64, 33, 3
+_ROUNDING, _CLOSE = 1e-12, 1e-9
 
 Nodes = Float[Array, " nodes"]
 
@@ -36,13 +36,15 @@ def slow_protocol(
     """The smooth protocol of least work that keeps the bounds, or with no duration the shortest.
     None if the duration is too short for one."""
     bound = k_max if k_f > k_i else max(k_min, _SOFTEST * k_f)
-    if bound == k_f:
+    if min(abs(bound - k_f), abs(k_i - k_f)) < _CLOSE * k_f:
         return None
     bound += _MARGIN * (k_f - bound)
     m = np.linspace(-np.log(k_i), -np.log(k_f), _NODES) / 2
     # Half of the nodes go where a bound slows the motion down.
-    hurried = _times(m, _least_pace(m, bound), 0.0)
-    m = np.interp(np.linspace(0, 2, _NODES), np.linspace(0, 1, _NODES) + hurried / hurried[-1], m)
+    for _ in range(_REGRIDS):
+        hurried = _times(m, _least_pace(m, bound), 0.0)
+        shares = (m - m[0]) / (m[-1] - m[0]) + hurried / hurried[-1]
+        m = np.interp(np.linspace(0, 2, _NODES), shares, m)
     least = _least_pace(m, bound)
     shortest = _times(m, least, 0.0)[-1]
 
@@ -76,7 +78,7 @@ def _times(m: Nodes, least: Nodes, slowness: float) -> Nodes:
     free *= slowness > 0
     larger = np.maximum(free, least)
     pace = larger * (1 + (np.minimum(free, least) / larger) ** _SHARPNESS) ** (1 / _SHARPNESS)
-    return make_interp_spline(np.abs(m - m[0]), pace, 3).antiderivative()(np.abs(m - m[0]))
+    return PchipInterpolator(np.abs(m - m[0]), pace).antiderivative()(np.abs(m - m[0]))
 
 
 def _slowness(m: Nodes, least: Nodes, duration: float) -> float:

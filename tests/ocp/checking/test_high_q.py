@@ -114,6 +114,13 @@ def test_a_slow_protocol_lands_within_its_bounds(seed):
     assert replay_miss(protocol, k_i, k_f) < 1e-7
 
 
+@pytest.mark.parametrize("room", [1e-3, 1e-6, 1e-14])
+def test_a_bound_close_to_the_target_gives_a_slow_protocol_or_none(room):
+    k_max = 2e4 * (1 + room)
+    protocol = slow_protocol(1e4, 2e4, 0, k_max, 100.0)
+    assert protocol.values.max() <= k_max if room > 1e-9 else protocol is None
+
+
 class LeastTimeOnly(direct_methods.InteriorPoint):
     def search(self, problem, guess):
         solver = direct_methods.InteriorPoint(max_iterations=400 if problem.least_time else 1)
