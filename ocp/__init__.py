@@ -22,7 +22,9 @@ from ocp.files.problem_file import read_problem
 from ocp.files.result_folder import save
 from ocp.files.solution_file import load
 from ocp.physics.baselines import Assessment, assess, comparison_protocol
+from ocp.physics.jobs import maximal_power, minimal_time, minimal_work, narrowest, widest
 from ocp.physics.si_scales import Laboratory
+from ocp.physics.systems.bath import Bath
 from ocp.physics.systems.beam import Beam
 from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.systems.overdamped import OverdampedTrap
@@ -30,7 +32,7 @@ from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.physics.systems.trap import Trap
 from ocp.physics.thermodynamics import Thermodynamics, thermodynamics
 from ocp.physics.tolerance import Tolerance
-from ocp.physics.transition import Transition, minimal_time, minimal_work
+from ocp.physics.transition import Transition
 from ocp.runtime.cache import enable_cache
 from ocp.runtime.errors import InputError, SolveError
 from ocp.sweeps.engine import sweep
@@ -38,6 +40,7 @@ from ocp.sweeps.table import Sweep
 
 __all__ = [
     "Assessment",
+    "Bath",
     "Beam",
     "Certificate",
     "CertificateError",
@@ -71,8 +74,10 @@ __all__ = [
     "enable_cache",
     "integrate",
     "load",
+    "maximal_power",
     "minimal_time",
     "minimal_work",
+    "narrowest",
     "plot",
     "read_problem",
     "save",
@@ -80,6 +85,7 @@ __all__ = [
     "sweep",
     "thermodynamics",
     "verify_certificate",
+    "widest",
 ]
 
 _keep_old_paths(globals())

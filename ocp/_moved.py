@@ -31,7 +31,7 @@ _MOVED = {
     "systems.stiffness": "physics.systems.stiffness",
     "systems.trap": "physics.systems.trap",
     "thermodynamics": "physics.thermodynamics",
-    "transition": "physics.transition",
+    "transition": "physics.jobs",
 }
 
 

@@ -40,6 +40,21 @@ def solve(
     u1_max: Annotated[
         float | None, _number("--u1-max", "A cap on the variance ⟨x²⟩ γ² / (m kT) at all times.")
     ] = None,
+    objective: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="work or time by default; widest, narrowest or power."),
+    ] = None,
+    theta_min: Annotated[
+        float | None, _number("--theta-min", "The bath's lowest temperature, over the initial.")
+    ] = None,
+    theta_max: Annotated[float | None, _number("--theta-max", "Its highest.")] = None,
+    theta_f: Annotated[float | None, _number("--theta-f", "Its final one.")] = None,
+    damping: Annotated[
+        float | None, _number("--damping", "0 for none. Time is then in a unit of your choice.")
+    ] = None,
+    recoil: Annotated[
+        float | None, _number("--recoil", "The heating, in kT a unit of time, for each unit of k.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the result in this folder.")
     ] = None,
@@ -47,7 +62,7 @@ def solve(
     device: common.DeviceOption = None,
     as_json: common.JsonFlag = False,
 ) -> None:
-    """Find the protocol of least work, or of least time.
+    """Find the protocol of least work or least time, the widest state, or the best cycle.
 
     Two solvers check each other. DIR gets summary.json, protocol.csv, protocol.png and
     solution.json.
@@ -62,6 +77,12 @@ def solve(
         "model": model,
         "end": end,
         "u1_max": u1_max,
+        "objective": objective,
+        "theta_min": theta_min,
+        "theta_max": theta_max,
+        "theta_f": theta_f,
+        "damping": damping,
+        "recoil": recoil,
     }
     with common.reported_errors(as_json):
         import direct_methods
@@ -108,7 +129,7 @@ def _problem(
     path: Path | None, numbers: dict[str, Any]
 ) -> tuple["Transition", "Laboratory | None"]:
     from ocp import InputError, read_problem
-    from ocp.physics.options import transition
+    from ocp.physics.options import missing_stiffnesses, transition
 
     def flags(names: list[str]) -> str:
         return ", ".join(f"--{name.replace('_', '-')}" for name in names)
@@ -118,8 +139,8 @@ def _problem(
         if given:
             raise InputError(f"{path} states the whole problem, so leave out {flags(list(given))}.")
         return read_problem(path)
-    if missing := [name for name in list(numbers)[:4] if name not in given]:
-        raise InputError(f"Missing {flags(missing)}. Give all four stiffnesses, or a problem file.")
+    if missing := missing_stiffnesses(given):
+        raise InputError(f"Missing {flags(missing)}. Give the stiffnesses, or a problem file.")
     return transition(**given), None
 
 

@@ -9,6 +9,8 @@ from ocp.physics.units import prefixed, readable
 from ocp_cli import common
 
 _MOST_SWITCHES = 12
+_KEY = "(+ upper bound, - lower bound, S between them)"
+_UNAIMED = {"widest": "final variance", "narrowest": "final variance", "power": "power"}
 _DIFFERENCES = ("cost", "protocol", "costates")
 
 
@@ -18,6 +20,9 @@ def summary_lines(summary: dict[str, Any], folder: Path | None) -> list[str]:
     if laboratory and laboratory.get("damping_estimated"):
         hertz = readable(laboratory["damping"] / (2 * math.pi), "Hz", 3)
         rows.append(("Damping", f"2π × {hertz}, an estimate from the pressure"))
+    if summary["problem"].get("damping") == 0:
+        unit = "1/ω of the initial trap" if laboratory else "a unit t₀, where k = (ω t₀)²"
+        rows.append(("Damping", f"none, so s counts time in {unit}"))
     if summary["cost"] is not None:
         rows += _solution(summary) + _check(summary) + _fragility(summary) + _saving(summary)
     elif summary["minimal_time"] is not None:
@@ -37,20 +42,63 @@ def _time(summary: dict[str, Any], name: str) -> str:
 
 
 def _solution(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    least_time = summary["problem"]["duration"] is None
-    times, factor, unit = summary["switching_times"], 1.0, ""
-    if "laboratory" in summary:
-        times = summary["switching_times_seconds"]
+    objective, time = summary["problem"]["objective"], _time(summary, "duration")
+    work, solved = f"{summary['work']:.5f} kT", summary["status"] == "solved"
+    if summary["irreversible_work"] is not None:
+        work += f", of which {summary['irreversible_work']:.5g} kT irreversible"
+    bound = "" if solved else "at least " if objective in ("widest", "power") else "at most "
+    if objective == "time":
+        rows = [("Minimal time", bound + time), ("Work", work)]
+    elif objective == "work":
+        rows = [("Duration", time), ("Minimal work", bound + work)]
+    elif objective == "power":
+        rows = [("Period", time), ("Power", bound + _power(summary, summary["power"]))]
+        rows += _engine(summary)
+    else:
+        ratio = f"{summary['final_variance']:.8g} times the initial"
+        ratio += f", a squeezing of {summary['squeezing_db']:+.3f} dB"
+        rows = [("Duration", time), ("Final variance", bound + ratio), ("Work", work)]
+    held = summary["problem"]["k_min"] == summary["problem"]["k_max"]
+    rows += [
+        ("Temperature arcs" if held else "Arcs", f"{summary['arcs']}  {_KEY}"),
+        ("Switching times", _times(summary, summary["switching_times"])),
+    ]
+    if "theta_arcs" in summary:
+        switches = _times(summary, summary["theta_switching_times"])
+        rows += [("Temperature arcs", summary["theta_arcs"]), ("Its switching times", switches)]
+    if (warm := summary.get("initial_temperature", 1)) != 1:
+        rows.append(("Recoil", f"the particle starts at {warm:.5g} times the bath's temperature"))
+    return rows
+
+
+def _times(summary: dict[str, Any], times: list[float]) -> str:
+    factor, unit = 1.0, ""
+    if "laboratory" in summary and times:
         factor, unit = prefixed(summary["duration_seconds"], "s")
-    switches = ", ".join(f"{time * factor:.6g}" for time in times[:_MOST_SWITCHES])
+        factor *= summary["duration_seconds"] / summary["duration"]
+    shown = ", ".join(f"{time * factor:.6g}" for time in times[:_MOST_SWITCHES])
     more = f", and {len(times) - _MOST_SWITCHES} more" if len(times) > _MOST_SWITCHES else ""
-    work = f"{summary['work']:.5f} kT, of which {summary['irreversible_work']:.5g} kT irreversible"
-    time, bound = _time(summary, "duration"), "" if summary["status"] == "solved" else "at most "
+    return f"{shown} {unit}".strip() + more if times else "none"
+
+
+def _power(summary: dict[str, Any], power: float) -> str:
+    if "laboratory" not in summary:
+        return f"{power:.8g} kT γ/m"
+    watts = power * summary["power_watts"] / (summary["power"] or 1.0)
+    return f"{readable(watts, 'W')} ({power:.8g} kT γ/m)"
+
+
+def _engine(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    hot = summary["hot_time"] / summary["duration"]
     return [
-        ("Minimal time", bound + time) if least_time else ("Duration", time),
-        ("Work", work) if least_time else ("Minimal work", bound + work),
-        ("Arcs", f"{summary['arcs']}  (+ upper bound, - lower bound, S between them)"),
-        ("Switching times", f"{switches} {unit}".strip() + more if times else "none"),
+        ("Work a period", f"{-summary['work']:.5g} kT is given out"),
+        ("Heat in", f"{summary['heat_in']:.5g} kT, while hot for {hot:.1%} of the period"),
+        ("Heat out", f"{summary['heat_out']:.5g} kT"),
+        (
+            "Efficiency",
+            f"{summary['efficiency']:.4g}, beside Carnot's {summary['carnot_efficiency']:.4g} and "
+            f"Curzon–Ahlborn's {summary['curzon_ahlborn_efficiency']:.4g}",
+        ),
     ]
 
 
@@ -71,12 +119,19 @@ def _check(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if others := check["other_extremals"]:
         costs = ", ".join(_cost(summary, other["cost"]) for other in others[:3])
         rows.append(("Other extremals", costs))
-    return [*rows, ("Replay", f"misses the target by {summary['miss']:.1e}")]
+    if summary["problem"]["objective"] in ("widest", "narrowest"):
+        return rows
+    aim = "its own start" if "power" in summary else "the target"
+    return [*rows, ("Replay", f"misses {aim} by {summary['miss']:.1e}")]
 
 
 def _cost(summary: dict[str, Any], cost: float) -> str:
-    if summary["problem"]["duration"] is not None:
+    if (objective := summary["problem"]["objective"]) == "work":
         return f"{cost:.5f} kT"
+    if objective == "power":
+        return _power(summary, -cost)
+    if objective != "time":
+        return f"{math.exp(-cost if objective == 'widest' else cost):.6g}"
     if "laboratory" not in summary:
         return f"{cost:.6g}"
     return readable(cost * summary["duration_seconds"] / summary["duration"], "s")
@@ -88,9 +143,11 @@ def _fragility(summary: dict[str, Any]) -> list[tuple[str, str]]:
         f"{summary['sensitivity'][name]:.2g} with the {name} {error:.0%} off"
         for name, error in ERRORS.items()
     )
+    result = _UNAIMED.get(summary["problem"]["objective"])
+    effect = f"the {result} changes by a share of" if result else "misses by"
     rows = [
         ("Peak spread", f"{readable(metres, 'm', 3)} rms, {spread}" if metres else spread),
-        ("Sensitivity", f"misses by {', and by '.join(errors)}"),
+        ("Sensitivity", f"{effect} {', and by '.join(errors)}"),
     ]
     if end := summary["problem"].get("end"):
         ending = ("End", f"{end}, with {summary['final_variance']:.6g} times the initial variance")

@@ -1,4 +1,4 @@
-"""Finding a conserved quantity, which makes one target follow from the others."""
+"""Finding a conserved quantity, which makes one condition at the ends follow from the others."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
-from ocp.core.statement import Control, Scalar, State
+from ocp.core.statement import Control, Scalar, Sizes, State
 from ocp.core.system import System
 from ocp.runtime.arrays import Array, inverse, product
 from ocp.runtime.compilation import compiled
@@ -15,6 +15,7 @@ from ocp.runtime.compilation import compiled
 _STEPS, _REACH = 128, 1.5
 _UNREACHED = 1e-14  # an eigenvalue of the balanced Gramian that only rounding has left
 _SHARPENINGS = 4
+_SYMMETRIC = 1e-6
 
 
 @compiled
@@ -59,3 +60,17 @@ def dependent_direction(problem: Problem, final: State, scale: State, duration: 
     null = null / reach[:, None] / reach[None, :]
     size = jnp.trace(null)
     return jnp.where(jnp.trace(null * reach[:, None] * reach[None, :]) > 0.5, null / size, 0.0)
+
+
+@compiled
+def drift_direction(
+    problem: Problem, first: State, final: State, control: Control, sizes: Sizes
+) -> State:
+    """The direction in which the free components of the start move, in units of their sizes, if the
+    boundary equalities let both ends move so together. Otherwise zero."""
+    side = problem.side_conditions
+    free = np.isin(range(len(first)), side.free_start)
+    slope = jnp.where(free, problem.system.dynamics(first, control), 0.0) / sizes.state
+    direction = jnp.nan_to_num(slope / jnp.sqrt(jnp.sum(slope**2)))
+    rows = jax.jvp(side.ends, (first, final), (direction * sizes.state,) * 2)[1] / sizes.ends
+    return direction * (jnp.abs(rows[: side.counts[1]]).max() < _SYMMETRIC)

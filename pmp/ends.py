@@ -5,6 +5,8 @@ nodes then carry constants along: the free components of the first state and of 
 and the function's multipliers.
 """
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,11 +26,22 @@ class Ends(eqx.Module):
 
     A conserved quantity makes a target redundant, and leaves the final costate free along its
     gradient. `dependent` projects on that gradient, and there the costate keeps its `anchor`.
+
+    Likewise any shift in time of a periodic extremal is one too, and the constancy of H makes a
+    condition on the costate redundant. `drift` is the shift's direction, or zero, and along it the
+    first state keeps its `origin`.
     """
 
     active: Bool[Array, " boundary"]
     dependent: Float[Array, "state state"]
     anchor: State
+    drift: State
+    origin: State
+
+    def anchored(self, phases: Float[Array, "nodes 2*state"]) -> "Ends":
+        """At these phase points, which then meet the conditions only if they meet them in full."""
+        origin, anchor = jnp.split(phases[0], 2)[0], jnp.split(phases[-1], 2)[1]
+        return replace(self, anchor=anchor, origin=origin)
 
     def missed(self, gap: State, costate: State) -> State:
         """The condition on the fixed components of the final state."""
@@ -54,6 +67,8 @@ class Ends(eqx.Module):
             starts, first_costate, prices = jnp.split(carried, [len(_free(h)), 2 * len(_free(h))])
             rows, back = jax.vjp(lambda *ends: boundary_rows(h, *ends), starts, state)
             by_start, by_end = back(prices)
+            drift = jnp.asarray(self.drift)[_free(h)]
+            by_start += drift * jnp.sum(drift * (starts - self.origin[_free(h)]))
             slope, more = slope + by_end, [first_costate - by_start, self.held(rows, prices)]
         missed = self.missed(state - h.problem.target / h.scale, costate)
         return jnp.concatenate(

@@ -129,8 +129,8 @@ def examine(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Samples,
     excess = jnp.where(h.walls[:, None, None], jnp.stack([-free, free - 1]), 0.0).max(axis=0)
     strength = legendre / (jnp.abs(legendre).max(axis=(0, 1), keepdims=True) + 1e-300)
     errors = jnp.abs(flows.error / size).max(axis=1)
-    # The targets count in full here, the redundant ones too.
-    whole = replace(conditions, ends=replace(conditions.ends, anchor=jnp.split(phases[-1], 2)[1]))
+    # The conditions count in full here, the redundant ones too.
+    whole = replace(conditions, ends=conditions.ends.anchored(phases))
     ends = jnp.concatenate([whole.first(nodes[0]), whole.last(nodes[-1])])
     middle = SMOOTH_NODES // 2
     evidence = {

@@ -13,7 +13,8 @@ from ocp.core.solution import Solution
 from ocp.core.statement import Sizes, State
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
-from pmp.conserved import dependent_direction
+from pmp.conserved import dependent_direction, drift_direction
+from pmp.ends import Ends
 from pmp.scope import Controls, controls_of, has_singular_arc
 
 _TOUCHING = 1e-6  # A boundary inequality this close to zero is active, whatever its multiplier.
@@ -23,8 +24,7 @@ class Frame(eqx.Module):
     """`Ends` and `Hamiltonian` say what the fields mean."""
 
     sizes: Sizes
-    active: Bool[Array, " boundary"]
-    dependent: Float[Array, "state state"]
+    ends: Ends
     curved: tuple[int, ...] = eqx.field(static=True)
     singular: tuple[int, ...] = eqx.field(static=True)
 
@@ -35,7 +35,13 @@ class Frame(eqx.Module):
         singular = (0,) if np.size(problem.lower) == 1 and not curved else first_order
         side, count = problem.side_conditions, len(problem.fixed)
         active = np.arange(sum(side.counts[1:])) < side.counts[1]
-        return cls(sizes, active, np.zeros((count, count)), curved, singular)
+        none = np.zeros(count)
+        return cls(
+            sizes, Ends(active, np.zeros((count, count)), none, none, none), curved, singular
+        )
+
+    def with_ends(self, **changes: Array) -> "Frame":
+        return replace(self, ends=replace(self.ends, **changes))
 
 
 def frame_of(problem: Problem, guess: Solution) -> Frame:
@@ -55,11 +61,13 @@ def frame_of(problem: Problem, guess: Solution) -> Frame:
     first, final = guess.states[0], guess.states[-1]
     if side.counts[2]:
         touching = _touching(problem, first, final, side.prices_of(guess.multipliers), frame.sizes)
-        frame = replace(frame, active=frame.active | touching)
+        frame = frame.with_ends(active=frame.ends.active | touching)
     if any(problem.fixed) and not side.free_start:
-        frame = replace(
-            frame, dependent=dependent_direction(problem, final, frame.sizes.state, guess.duration)
-        )
+        dependent = dependent_direction(problem, final, frame.sizes.state, guess.duration)
+        frame = frame.with_ends(dependent=dependent)
+    if side.free_start and side.counts[1] and not side.timed:
+        control = guess.protocol.values[0, 0]
+        frame = frame.with_ends(drift=drift_direction(problem, first, final, control, frame.sizes))
     return frame
 
 

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ocp.core.arcs import label
+from ocp.core.arcs import label, mean_levels
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
 from ocp.core.solution import SINGULAR, Solution
 from ocp.runtime.arrays import Array, namespace
 from pmp.conditions import Conditions, Nodes
-from pmp.ends import Ends, copies
+from pmp.ends import copies
 from pmp.frame import Frame
 from pmp.hamiltonian import Hamiltonian, Law
-from pmp.reading import Arcs, Plan, mean_levels
+from pmp.reading import Arcs, Plan
 
 # The rate at which the singular law restores σ, as a share of the system's own fastest rate.
 _RESTORING = 0.3
@@ -131,6 +131,6 @@ def conditions_of(problem: Problem, layout: Layout, frame: Frame) -> tuple[Condi
     beside = jnp.pad(kinds, ((1, 1), (0, 0)))
     alone = (kinds != SINGULAR) & (beside[:-2] == -kinds) & (beside[2:] == -kinds)
     brief = alone.any(axis=1) & (lengths * unit * rates.max() < _BRIEF)
-    ends = Ends(frame.active, frame.dependent, jax.lax.stop_gradient(jnp.split(phases[-1], 2)[1]))
+    ends = frame.ends.anchored(jax.lax.stop_gradient(phases))
     laws = jax.lax.stop_gradient(layout.laws)
     return Conditions(hamiltonian, ends, unit, laws, shares, brief), nodes

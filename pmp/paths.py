@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.arcs import levels_of, mean_levels
 from ocp.core.interpolation import canonical_path
 from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
@@ -18,7 +19,6 @@ from pmp.extremal import Extremal
 from pmp.frame import Frame
 from pmp.hamiltonian import HELD, Hamiltonian, Law
 from pmp.layout import Path
-from pmp.reading import levels_of, mean_levels
 
 # The radians of the fastest motion that a segment spans, before its error is known.
 _SEGMENT_PHASE = 0.6

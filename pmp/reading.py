@@ -6,14 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.core.arcs import ON_BOUND, label, read_arcs
-from ocp.core.protocol import piece_weights
-from ocp.core.solution import LOWER, SINGULAR, TRACED_SWITCHES, UPPER, Solution, is_continuous
+from ocp.core.arcs import mean_levels, piece_kinds
+from ocp.core.solution import LOWER, SINGULAR, TRACED_SWITCHES, UPPER, Solution
 from ocp.runtime.arrays import Array, is_traced, namespace
-from ocp.runtime.compilation import compiled
 
 _SPIKE = 0.02  # of the box
-_read_arcs = compiled(read_arcs)
 
 
 class Arcs(NamedTuple):
@@ -24,36 +21,6 @@ class Arcs(NamedTuple):
 
 
 Plan = tuple[Arcs, ...]  # for each control
-
-
-def levels_of(
-    solution: Solution, controls: Float[Array, " times *control"]
-) -> Float[Array, "times controls"]:
-    xp = namespace(solution.problem, controls)
-    lower, upper = (
-        xp.reshape(bound, (1, -1)) for bound in (solution.problem.lower, solution.problem.upper)
-    )
-    return (controls.reshape(len(controls), -1) - lower) / (upper - lower)
-
-
-def mean_levels(solution: Solution) -> Float[Array, "pieces controls"]:
-    values = solution.protocol.values
-    weights = piece_weights(values.shape[1])
-    return levels_of(solution, namespace(values).tensordot(weights, values, (0, 1)))
-
-
-def piece_kinds(
-    solution: Solution, control: int, curved: bool
-) -> tuple[Int[Array, " pieces"], Float[Array, " pieces-1"]]:
-    """A solution's `kinds` and `junctions`, for any control. A curved one has no jumps."""
-    if control == 0 and not curved:
-        return solution.kinds, solution.junctions
-    edges, levels = solution.protocol.edges, mean_levels(solution)
-    walls = solution.problem.side_conditions.walls(levels.shape[1])[:, control]
-    labels = label(levels[:, control], ON_BOUND, walls)
-    if curved or is_continuous(solution):
-        return labels, edges[1:-1]
-    return _read_arcs(edges, levels[:, control], labels)
 
 
 def plan_of(solution: Solution, curved: tuple[int, ...]) -> Plan:

@@ -56,7 +56,7 @@ def tidy(arcs: Arcs) -> Arcs:
 
 def patched(arcs: Arcs, patches: list[Patch]) -> Arcs:
     for kind, start, end in patches:
-        start, end = max(start, arcs.bounds[0]), min(end, arcs.bounds[-1])
+        start, end = np.clip([start, end], arcs.bounds[0], arcs.bounds[-1])
         bounds = np.unique(np.append(arcs.bounds, [start, end]))
         middles = (bounds[1:] + bounds[:-1]) / 2
         kinds = arcs.kinds[np.searchsorted(arcs.bounds, middles) - 1]

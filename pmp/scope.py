@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ocp.core.accuracy import sizes_of
+from ocp.core.arcs import piece_kinds
 from ocp.core.problem import Problem
 from ocp.core.solution import SINGULAR, Solution
 from ocp.core.statement import Sizes
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
 from pmp.hamiltonian import HELD, Hamiltonian, Law
-from pmp.reading import piece_kinds
 
 _PROBES = 4
 # Terms that cancel identically leave this much, relative to their size.

@@ -1,6 +1,5 @@
 """Indirect multiple shooting on Pontryagin's states and costates."""
 
-from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -124,8 +123,9 @@ class Shooting(Solver):
             )
         path = dense_path_of(guess, problem, frame)
         found = pursue(problem, frame, plan, path, self.segments)
-        if found.code != 0 and frame.dependent.any():
-            # A direction that is only very hard to steer can pass for a conserved one.
-            frame = replace(frame, dependent=0 * frame.dependent)
+        if found.code != 0 and (frame.ends.dependent.any() or frame.ends.drift.any()):
+            # A direction that is only very hard to steer can pass for a conserved one, and a switch
+            # at the very start of a period fixes its phase.
+            frame = frame.with_ends(dependent=0 * frame.ends.dependent, drift=0 * frame.ends.drift)
             found = pursue(problem, frame, plan, path, self.segments)
         return found.solution(problem, frame)

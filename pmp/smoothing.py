@@ -133,12 +133,12 @@ def _sketch(
             * jnp.maximum(stakes, _LEAST_STAKES)
             / jnp.sqrt(jnp.minimum(old.barrier, 1.0))
         )
+        anchor, still = old.anchor[width // 2 : width], (base.ends.drift, base.ends.origin)
         anchors = (
-            old.anchor[width // 2 : width],
             stiffness,
             old.anchor[len(old.anchor) - 2 - len(prices) : -2],
         )
-        ends = _Springs(base.ends.active, base.ends.dependent, *anchors)
+        ends = _Springs(base.ends.active, base.ends.dependent, anchor, *still, *anchors)
         law = Smoothing(
             jnp.full(len(levels), old.barrier * stakes / base.unit), jnp.clip(old.levels, *inside)
         )

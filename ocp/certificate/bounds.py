@@ -36,6 +36,10 @@ _UNCOVERED = {
     "other_axes": "other_axes",
     "tolerance": "[tolerance]",
     "end": "an end other than equilibrium",
+    "objective": "an objective other than work or time",
+    "damping": "zero damping",
+    "recoil": "recoil heating",
+    "theta_max": "a controlled temperature",
 }
 
 Subject = Solution | Report | Transition
@@ -115,8 +119,8 @@ def _parts(subject: Subject) -> tuple[Numbers, Solution | None]:
     if is_trap_problem(problem) and (beyond := _uncovered(options_of(problem))):
         raise InputError(
             f"Certificates cover the plain trap alone, not {' or '.join(beyond)}: the "
-            "proof rests on one harmonic axis with inertia, whose stiffness can jump and whose "
-            "state is free on the way to an exact target."
+            "proof rests on one harmonic axis with inertia in one gas, whose stiffness can jump "
+            "and whose state is free on the way to an exact target."
         )
     if type(problem.system) is not Trap:
         raise InputError(

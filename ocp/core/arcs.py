@@ -1,10 +1,14 @@
 """Reading arcs and switching times from a control that is constant on each cell."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from ocp.core.solution import LOWER, SINGULAR, UPPER
+from ocp.core.protocol import piece_weights
+from ocp.core.solution import LOWER, SINGULAR, UPPER, Solution, is_continuous
 from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.compilation import compiled
 
 _OUTSIDE = 2
 # A level this close to a bound is on it. The barrier keeps active cells about 1e-9 away.
@@ -75,3 +79,43 @@ def read_arcs(
         return jnp.where(brief, by_brief, jnp.where(free, by_singular, 0.0))
 
     return kinds, edges[1:-1] + shift(1)[1:] - shift(-1)[:-1]
+
+
+_read_arcs = compiled(read_arcs)
+
+
+def levels_of(
+    solution: Solution, controls: Float[Array, " times *control"]
+) -> Float[Array, "times controls"]:
+    xp = namespace(solution.problem, controls)
+    lower, upper = (
+        xp.reshape(bound, (1, -1)) for bound in (solution.problem.lower, solution.problem.upper)
+    )
+    return (controls.reshape(len(controls), -1) - lower) / (upper - lower)
+
+
+def mean_levels(solution: Solution) -> Float[Array, "pieces controls"]:
+    values = solution.protocol.values
+    weights = piece_weights(values.shape[1])
+    return levels_of(solution, namespace(values).tensordot(weights, values, (0, 1)))
+
+
+def piece_kinds(
+    solution: Solution, control: int, curved: bool
+) -> tuple[Int[Array, " pieces"], Float[Array, " pieces-1"]]:
+    """A solution's `kinds` and `junctions`, for any control. A curved one has no jumps."""
+    if control == 0 and not curved:
+        return solution.kinds, solution.junctions
+    edges, levels = solution.protocol.edges, mean_levels(solution)
+    walls = solution.problem.side_conditions.walls(levels.shape[1])[:, control]
+    labels = label(levels[:, control], ON_BOUND, walls)
+    if curved or is_continuous(solution):
+        return labels, edges[1:-1]
+    return _read_arcs(edges, levels[:, control], labels)
+
+
+def arcs_of(solution: Solution, control: int) -> tuple[str, list[float]]:
+    """A solution's `arcs` and `switching_times`, for any control in which H is affine."""
+    kinds, junctions = piece_kinds(solution, control, curved=False)
+    other = replace(solution, kinds=kinds, junctions=junctions)
+    return other.arcs, other.switching_times.tolist()

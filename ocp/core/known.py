@@ -31,18 +31,16 @@ def as_upper_bound(problem: Problem, protocol: Protocol) -> Solution | None:
     spent = path[-1, -1] + np.asarray(problem.terminal_cost(states[-1]))
     cost = protocol.duration if problem.least_time else spent
     numbers = Numbers(cost, protocol, states, 0 * states, protocol.edges[1:-1], unknown)
-    means = protocol.values @ piece_weights(protocol.values.shape[1])
+    means = np.tensordot(piece_weights(protocol.values.shape[1]), protocol.values, (0, 1))
     levels = (means - problem.lower) / (problem.upper - problem.lower)
-    kinds = label(levels, _ON_BOUND, np.ones(2, bool))
+    kinds = label(levels.reshape(len(levels), -1)[:, 0], _ON_BOUND, np.ones(2, bool))
     evidence = {"residual": miss, "miss": miss}
     return Found(numbers, kinds, np.int32(Reason.upper_bound), evidence).solution(problem)
 
 
 def idle_solution(problem: Problem) -> Solution | None:
     """The answer where the start is the target: stay there, which takes no time and no work."""
-    if problem.holding_control() is None or (problem.initial != problem.target).any():
-        return None
-    return _holding(problem, Reason.solved, np.zeros(()))
+    return _holding(problem, Reason.solved, np.zeros(())) if problem.is_idle() else None
 
 
 def no_solution(problem: Problem) -> Solution:

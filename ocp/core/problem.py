@@ -84,6 +84,10 @@ class Problem(eqx.Module):
         """The control that keeps the system at the target for free, if there is one."""
         return None
 
+    def is_idle(self) -> bool:
+        """Whether the start is the target, and to stay there is the best that can be done."""
+        return self.holding_control() is not None and bool((self.initial == self.target).all())
+
     def running_cost(self, state: State, control: Control) -> Scalar:
         return jnp.ones(()) if self.least_time else self.system.running_cost(state, control)
 

@@ -90,7 +90,7 @@ class Protocol(eqx.Module):
         """The times inside the protocol at which it jumps. Not traceable."""
         used = self.trimmed()
         change = np.abs(used.values[1:, 0] - used.values[:-1, -1])
-        jumps = change > _JUMP * np.abs(used.values).max()
+        jumps = change > _JUMP * np.abs(used.values).max(axis=(0, 1))
         return used.edges[1:-1][jumps.any(axis=tuple(range(1, jumps.ndim)))]
 
     def trimmed(self) -> "Protocol":

@@ -1,6 +1,6 @@
 """The figure of a solution in a trap, and the way to any other's."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,13 +9,22 @@ from jaxtyping import Float
 from ocp.core.interpolation import canonical_path
 from ocp.core.protocol import Protocol
 from ocp.core.solution import SINGULAR, Solution
+from ocp.core.statement import Scalar
 from ocp.files import style
 from ocp.files.general_plot import general_plot
 from ocp.files.solution_file import SavedSolution
 from ocp.physics import units
 from ocp.physics.anatomy import Anatomy
+from ocp.physics.cycle import Cycle
 from ocp.physics.si_scales import Laboratory
-from ocp.physics.thermodynamics import Thermodynamics, is_trap_problem, thermodynamics, trap_problem
+from ocp.physics.spread import Spread
+from ocp.physics.thermodynamics import (
+    Thermodynamics,
+    is_ordinary,
+    is_trap_problem,
+    thermodynamics,
+    trap_problem,
+)
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
 
@@ -26,89 +35,149 @@ if TYPE_CHECKING:
 _POINTS_PER_RADIAN = 4
 _POINTS = (500, 20_000)
 _LONGEST_ARCS = 24  # characters that fit in the title
+_STIFFNESS = {"color": style.BLUE, "label": "stiffness"}
+_COMMAND = {"color": style.VERMILION, "linewidth": 1, "label": "command"}
+_BATH = {"color": style.ORANGE, "label": "bath"}
 
 
 def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
     """A Matplotlib figure. For a trap: the protocol within its bounds, the moments, the
-    irreversible power and the switching function. For any other system: the controls and the
-    states within their bounds, and the costates."""
+    irreversible power or else the work, and the switching function or else the cycle. For any
+    other system: the controls and the states within their bounds, and the costates."""
     if not is_trap_problem(solution.problem) and laboratory is None:
         return general_plot(jax.device_get(solution))
     if laboratory is None and isinstance(solution, SavedSolution):
         laboratory = solution.laboratory
     solution = jax.device_get(solution)
-    problem, protocol = (
-        trap_problem(solution.problem, "A plot in laboratory units"),
-        solution.protocol.trimmed(),
-    )
-    books, anatomy = (
-        thermodynamics(problem, protocol, _times(problem, protocol)),
-        Anatomy.of(problem.system),
-    )
+    posed = trap_problem(solution.problem, "A plot in laboratory units")
+    protocol, cyclic = solution.protocol.trimmed(), isinstance(posed, Cycle)
+    problem = posed.under(protocol)
+    books = thermodynamics(problem, protocol, _times(problem, protocol))
     per_s, time_unit = _scale(laboratory, solution.duration, "s")
     per_k, k_unit = _scale(laboratory, problem.k_max, "N/m")
-    t = books.times * per_s
+    t, damped = books.times * per_s, Anatomy.of(problem.system).bath.damped
+    clock = time_unit or ("m/γ" if damped else "t₀")
+    k_label = f"stiffness ({k_unit})" if laboratory else f"stiffness k{' (γ²/m)' * damped}"
 
-    figure, (top, moments, power, switching) = style.new_figure(
-        4, size=(8.0, 8.6), layout=None, sharex=True
-    )
+    count = 3 + (not problem.holds_k) + problem.heated
+    height = 2.15 * count
+    figure, panels = style.new_figure(count, size=(8.0, height), layout=None)
     # Fixed margins: a layout engine would draw the figure twice.
-    figure.subplots_adjust(left=0.125, right=0.835, top=0.945, bottom=0.065, hspace=0.16)
-    figure.text(0.48, 0.965, _title(solution, books.work[-1], laboratory), ha="center", size=12)
+    top, bottom = 1 - 0.47 / height, 0.56 / height
+    figure.subplots_adjust(left=0.125, right=0.835, top=top, bottom=bottom, hspace=0.16)
+    title = _title(solution, posed, books, laboratory)
+    figure.text(0.48, 1 - 0.3 / height, title, ha="center", size=12)
+    *controls, moments, power, last = panels
 
-    ends = np.concatenate([t[:1], t, t[-1:]])
-    control = np.concatenate([[problem.k_i], protocol(books.times), [problem.k_f]]) * per_k
-    if anatomy.response_time is not None:
-        top.plot(ends, control, color=style.VERMILION, linewidth=1, label="command")
-        top.plot(t, books.k * per_k, color=style.BLUE, label="stiffness")
-    else:
-        top.plot(ends, control, color=style.BLUE, label="stiffness")
-    top.plot(t[[0, -1]], control[[0, -1]], "o", color=style.BLACK, markersize=4, label="start, end")
-    style.shade_forbidden(top, problem.k_min * per_k, problem.k_max * per_k)
-    top.set_ylabel(f"stiffness ({k_unit})" if laboratory else "stiffness k (γ²/m)")
-
+    command, theta = problem.system.split_control(protocol(books.times))
+    if not problem.holds_k:
+        ends, bounds = (problem.k_i, problem.k_f), (problem.k_min, problem.k_max)
+        if problem.unlagged is not problem:
+            controls[0].plot(t, books.k * per_k, color=style.BLUE, label="stiffness", zorder=3)
+        line = _COMMAND if problem.unlagged is not problem else _STIFFNESS
+        _control(controls[0], t, command, ends, bounds, per_k, k_label, line)
+    if problem.heated:
+        ends, bounds = (
+            (problem.initial_theta, problem.final_theta),
+            (problem.theta_min, problem.theta_max),
+        )
+        kelvin, label = (laboratory.temperature, "(K)") if laboratory else (1.0, "θ")
+        _control(controls[-1], t, theta, ends, bounds, kelvin, f"temperature {label}", _BATH)
     _moments(moments, t, problem, books)
-
-    power.plot(t, books.irreversible_power / per_s, color=style.VERMILION)
-    power.fill_between(t, books.irreversible_power / per_s, color=style.VERMILION, alpha=0.15)
-    power.set_ylabel(f"irreversible power\n({f'kT/{time_unit}' if laboratory else 'kT γ/m'})")
-
-    switching.axhline(0, color=style.GREY, linewidth=0.8)
-    if solution.costates.any():
-        sigma = canonical_path(solution, books.times)[2]
-        if not anatomy.inertial:  # It is zero between the bounds, where only error would show.
-            sigma = sigma * (solution.kinds[solution.protocol.piece_at(books.times)] != SINGULAR)
-        switching.plot(t, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
+    if is_ordinary(problem):
+        power.plot(t, books.irreversible_power / per_s, color=style.VERMILION)
+        power.fill_between(t, books.irreversible_power / per_s, color=style.VERMILION, alpha=0.15)
+        power.set_ylabel(f"irreversible power\n({f'kT/{clock}' if laboratory else 'kT γ/m'})")
     else:
-        note = "This protocol has no costates."
-        switching.text(0.5, 0.7, note, ha="center", transform=switching.transAxes)
-        switching.set_yticks([])
-    switching.set_ylabel("switching function\n(over its largest size)")
-    switching.set_xlabel(f"time ({time_unit})" if laboratory else "time s (m/γ)")
+        power.plot(t, books.work, label="work done")
+        power.plot(t, 0.0 - books.heat, linestyle="--", label="heat taken in")
+        power.set_ylabel("energy (kT)")
+    if cyclic:
+        _loop(last, problem, books, per_k, k_label)
+    else:
+        _switching(last, solution, books.times, per_s)
 
-    for panel in (top, moments):
-        panel.legend(loc="center left", bbox_to_anchor=(1.0, 0.5), frameon=False)
-    for panel in (moments, power, switching):
+    *earlier, latest = panels[: count - cyclic]
+    latest.set_xlabel(f"time ({clock})" if laboratory else f"time s ({clock})")
+    for panel in earlier:
+        panel.sharex(latest)
+        panel.tick_params(labelbottom=False)
+    for panel in panels:
+        if panel.get_legend_handles_labels()[0]:
+            panel.legend(loc="center left", bbox_to_anchor=(1.0, 0.5), frameon=False)
+    for panel in panels[len(controls) : count - cyclic]:
         _mark(panel, solution.switching_times * per_s)
     return figure
+
+
+def _control(
+    panel: "Axes",
+    t: Float[Array, " times"],
+    values: Float[Array, " times"],
+    ends: tuple[Scalar, Scalar],
+    bounds: tuple[Scalar, Scalar],
+    unit: float,
+    label: str,
+    line: dict[str, Any],
+) -> None:
+    values = np.hstack([ends[0], values, ends[1]]) * unit
+    panel.plot(np.hstack([t[0], t, t[-1]]), values, **line)
+    panel.plot(
+        t[[0, -1]], values[[0, -1]], "o", color=style.BLACK, markersize=4, label="start, end"
+    )
+    style.shade_forbidden(panel, bounds[0] * unit, bounds[1] * unit)
+    panel.set_ylabel(label)
+
+
+def _switching(
+    panel: "Axes", solution: Solution, times: Float[Array, " times"], per_s: float
+) -> None:
+    panel.axhline(0, color=style.GREY, linewidth=0.8)
+    panel.set_ylabel("switching function\n(over its largest size)")
+    if not solution.costates.any():
+        panel.text(
+            0.5, 0.7, "This protocol has no costates.", ha="center", transform=panel.transAxes
+        )
+        panel.set_yticks([])
+        return
+    sigma = canonical_path(solution, times)[2]
+    if not Anatomy.of(solution.problem.system).inertial:
+        # It is zero between the bounds, where only error would show.
+        sigma = sigma * (solution.kinds[solution.protocol.piece_at(times)] != SINGULAR)
+    panel.plot(times * per_s, sigma / (np.abs(sigma).max() or 1.0), color=style.GREEN)
+
+
+def _loop(
+    panel: "Axes", problem: Transition, books: Thermodynamics, per_k: float, label: str
+) -> None:
+    """The variance against the stiffness. Half the area inside is the work of a period."""
+    box = panel.get_position()
+    panel.set_position((box.x0, box.y0, box.width, 0.8 * box.height))
+    k, u1, theta = (np.append(x, x[0]) for x in (books.k, books.moments[:, 0], books.theta))
+    is_hot = theta > (problem.theta_min + problem.theta_max) / 2
+    for name, colour, chosen in (("hot", style.VERMILION, is_hot), ("cold", style.BLUE, ~is_hot)):
+        stroke = np.where(chosen | np.roll(chosen, 1), u1 / u1[0], np.nan)
+        panel.plot(k * per_k, stroke, color=colour, label=f"{name} bath")
+    panel.set(xlabel=label, ylabel="⟨x²⟩ over its start")
 
 
 def _moments(
     panel: "Axes", t: Float[Array, " times"], problem: Transition, books: Thermodynamics
 ) -> None:
     anatomy = Anatomy.of(problem.system)
-    final = anatomy.moments(problem.target[None])[0, :, 0]
+    final, _, warm = anatomy.moments(problem.target[None])[0].T
     u1, u2, u3 = books.moments.T
     panel.plot(t, u1 / final[0], label="⟨x²⟩")
     if anatomy.inertial:
-        panel.plot(t, u2 / np.sqrt(final[0]), linestyle="--", label="⟨xv⟩")
-        panel.plot(t, u3, linestyle="-.", label="⟨v²⟩")
+        panel.plot(t, u2 / np.sqrt(final[0] * warm[0]), linestyle="--", label="⟨xv⟩")
+        panel.plot(t, u3 / warm[0], linestyle="-.", label="⟨v²⟩")
     for axis, colour in zip(range(1, len(final)), (style.ORANGE, style.PURPLE), strict=False):
         variance = books.axes[:, axis, 0] / final[axis]
         panel.plot(t, variance, color=colour, linewidth=1, label=f"⟨{'xyz'[axis]}²⟩")
     if problem.u1_max is not None:
         panel.axhline(problem.u1_max / final[0], color=style.GREY, linewidth=1, label="cap on ⟨x²⟩")
-    both = "moments (x and v over their\nspreads in final equilibrium)"
+    where = "in final equilibrium" if problem.turning_point is None else "at the start"
+    both = f"moments (x and v over their\nspreads {where})"
     panel.set_ylabel(both if anatomy.inertial else "variance\n(over the final equilibrium)")
 
 
@@ -129,12 +198,21 @@ def _scale(laboratory: Laboratory | None, typical: float, unit: str) -> tuple[fl
     return one * factor, name
 
 
-def _title(solution: Solution, work: float, laboratory: Laboratory | None) -> str:
-    duration = float(solution.duration)
+def _title(
+    solution: Solution, problem: Transition, books: Thermodynamics, laboratory: Laboratory | None
+) -> str:
+    duration, work = float(solution.duration), books.work[-1]
     time = units.readable(duration / laboratory.damping, "s") if laboratory else f"{duration:.6g}"
     arcs = solution.arcs.replace("-", "−")
     arcs = f"arcs {arcs}" if len(arcs) <= _LONGEST_ARCS else f"{len(arcs)} arcs"
-    if solution.problem.least_time:
+    if isinstance(problem, Cycle):
+        power = -work / duration
+        shown = units.readable(laboratory.to(power, "W"), "W") if laboratory else f"{power:.5g}"
+        title = f"Most power: {shown}, with a period of {time}"
+    elif isinstance(problem, Spread):
+        ratio = books.moments[-1, 0] / books.moments[0, 0]
+        title = f"{problem.objective.title()} in {time}: {ratio:.5g} times the variance, {arcs}"
+    elif problem.least_time:
         title = f"Least time: {time}, work {work:.5g} kT, {arcs}"
     else:
         title = f"Least work in {time}: {work:.5g} kT, {arcs}"

@@ -5,7 +5,7 @@ least-squares fit, whose error has no mean over any cell, and that leaves one of
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from jaxtyping import Float, Int
 from ocp.core.integration import integrate
 from ocp.core.protocol import Protocol
 from ocp.physics.anatomy import Anatomy
-from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.thermodynamics import Thermodynamics, thermodynamics
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
@@ -32,12 +31,13 @@ _FIT_SWEEPS = 24  # each halves the error of the fit
 _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _GAUSS, _WEIGHTS = (_GAUSS + 1) / 2, _WEIGHTS / 2
 
-# The control, and after it the real k where that lags, in the given pieces at the given times.
+# The command, any temperature, and the real k where that lags, in these pieces at these times.
 Curves = Callable[[Int[Array, "*times"], Float[Array, "*times"]], Float[Array, "*times columns"]]
 
 
 class Rows(NamedTuple):
-    """`command` is None without a lag. `miss` is that of a replay of the rows."""
+    """`command` is None without a lag, and `theta` unless it is a control. `miss` is that of a
+    replay of the rows."""
 
     s: Float[Array, " rows"]
     k: Float[Array, " rows"]
@@ -45,21 +45,22 @@ class Rows(NamedTuple):
     command: Float[Array, " rows"] | None
     miss: float
     other_axes: Float[Array, "rows others 3"]
+    theta: Float[Array, " rows"] | None
 
 
 def sample(problem: Transition, protocol: Protocol) -> Rows:
     """Rows within the bounds, from k_i to k_f, refined until their replay ends where the
     protocol does."""
-    problem, protocol = problem.nominal, protocol.trimmed()
+    problem, protocol = problem.under(protocol), protocol.trimmed()
     own = thermodynamics(problem, protocol)
     lands = own.miss[-1] <= FILE_MISS
     curves, (s, pieces) = _curves(problem, protocol), _first_rows(protocol)
-    error = _FIRST_ERROR
+    k, error = np.sqrt(problem.k_i * problem.k_f), _FIRST_ERROR
+    sizes = _columns(problem, k, problem.theta_max, k)
     while True:
-        s, pieces = _refined(
-            protocol, curves, s, pieces, error * np.sqrt(problem.k_i * problem.k_f)
-        )
-        rows, replays = _replayed(problem, s, _fitted(protocol, curves, s, pieces))
+        s, pieces = _refined(protocol, curves, s, pieces, error * sizes)
+        values = _fitted(protocol, curves, s, pieces, 1 + problem.heated)
+        rows, replays = _replayed(problem, s, values)
         drift = max(_distance(problem, replay, own) for replay in replays)
         excess = drift / (_SHARE * FILE_MISS)
         if excess <= 1 and (rows.miss <= FILE_MISS or not lands):
@@ -74,13 +75,17 @@ def sample(problem: Transition, protocol: Protocol) -> Rows:
     return rows
 
 
+def _columns(problem: Transition, command: Array, theta: Array, k: Array) -> Array:
+    wanted = (True, problem.heated, problem.unlagged is not problem)
+    return np.stack(list(compress((command, theta, k), wanted)), axis=-1)
+
+
 def _curves(problem: Transition, protocol: Protocol) -> Curves:
     def curves(pieces: Array, times: Array) -> Array:
-        columns = [protocol.on_piece(pieces, times)]
-        if isinstance(problem.system, LaggedTrap):
-            k = integrate(problem, protocol, times.ravel()).states[:, -1]
-            columns.append(k.reshape(times.shape))
-        return np.stack(columns, axis=-1)
+        k = None
+        if problem.unlagged is not problem:
+            k = integrate(problem, protocol, times.ravel()).states[:, -1].reshape(times.shape)
+        return _columns(problem, *problem.system.split_control(protocol.on_piece(pieces, times)), k)
 
     return curves
 
@@ -88,9 +93,9 @@ def _curves(problem: Transition, protocol: Protocol) -> Curves:
 def _first_rows(protocol: Protocol) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
     """Times, with two rows where the protocol is not smooth, and the piece of each."""
     edges, values = protocol.edges, protocol.values
-    flat = (values == values[:, :1]).all(axis=1)
+    flat = (values == values[:, :1]).all(axis=1).reshape(len(values), -1)
     # Even without a jump, the fit of a curve must not spill into the bang beside it.
-    junctions = (flat[1:] != flat[:-1]) & (values.shape[1] > 2)
+    junctions = (flat[1:] != flat[:-1]).any(axis=1) & (values.shape[1] > 2)
     breaks = np.union1d(protocol.jumps, edges[1:-1][junctions])
     corners = edges[1:-1] if values.shape[1] == 2 else edges[:0]
     ends = np.unique(np.concatenate([edges[[0, -1]], breaks, corners]))
@@ -115,12 +120,13 @@ def _errors(
 
 
 def _refined(
-    protocol: Protocol, curves: Curves, s: Array, pieces: Array, tolerance: float
+    protocol: Protocol, curves: Curves, s: Array, pieces: Array, tolerance: Float[Array, " columns"]
 ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
     """Split each cell evenly into as many as its curvature needs."""
     while len(s) < _MAX_ROWS:
-        worst = np.abs(_errors(protocol, curves, s, pieces)[1]).max(axis=(1, 2), initial=0.0)
-        parts = np.clip(np.ceil(np.sqrt(np.nan_to_num(worst) / tolerance)), 1, 4).astype(int)
+        errors = np.abs(_errors(protocol, curves, s, pieces)[1]) / tolerance
+        worst = errors.max(axis=(1, 2), initial=0.0)
+        parts = np.clip(np.ceil(np.sqrt(np.nan_to_num(worst))), 1, 4).astype(int)
         parts[np.diff(s) < _FINEST_ERROR * protocol.duration] = 1
         if (parts == 1).all():
             break
@@ -135,13 +141,13 @@ def _refined(
 
 
 def _fitted(
-    protocol: Protocol, curves: Curves, s: Array, pieces: Array
+    protocol: Protocol, curves: Curves, s: Array, pieces: Array, controls: int
 ) -> Float[Array, "rows columns"]:
     """The least-squares values at the rows, by Jacobi sweeps on the hat functions' Gram matrix."""
     values, errors = _errors(protocol, curves, s, pieces)
     lengths = np.diff(s)
     # The two rows of a jump have a value each, except in the real k behind a lag.
-    unknowns = (np.arange(len(s)), np.append(0, np.cumsum(lengths > 0)))
+    unknowns = (*[np.arange(len(s))] * controls, np.append(0, np.cumsum(lengths > 0)))
     for column, unknown in enumerate(unknowns[: values.shape[1]]):
         sides, count = np.concatenate([unknown[:-1], unknown[1:]]), unknown[-1] + 1
         across, weights = np.concatenate([unknown[1:], unknown[:-1]]), np.tile(lengths, 2)
@@ -149,7 +155,7 @@ def _fitted(
         load = np.bincount(sides, weights * np.concatenate(shares), count)
         diagonal = np.bincount(sides, weights / 3, count)
         diagonal = np.where(diagonal > 0, diagonal, np.inf)
-        if column:
+        if column == controls:
             diagonal[[0, -1]] = np.inf  # It starts at k_i and ends where it really does.
         shift = np.zeros(count)
         for _ in range(_FIT_SWEEPS):
@@ -162,30 +168,31 @@ def _replayed(
     problem: Transition, s: Array, values: Float[Array, "rows columns"]
 ) -> tuple[Rows, list[Thermodynamics]]:
     """The rows with their end jumps, and a replay of each column."""
-    values = np.clip(values, problem.k_min, problem.k_max)
-    first, last = values[0].copy(), values[-1].copy()
-    first[0], last[0] = problem.k_i, problem.k_f
-    if first[0] != values[0, 0]:
+    low = _columns(problem, problem.k_min, problem.theta_min, problem.k_min)
+    values = np.clip(
+        values, low, _columns(problem, problem.k_max, problem.theta_max, problem.k_max)
+    )
+    first = _columns(problem, problem.k_i, problem.initial_theta, values[0, -1])
+    last = _columns(problem, problem.k_f, problem.final_theta, values[-1, -1])
+    if (first != values[0]).any():
         s, values = np.append(s[0], s), np.vstack([first, values])
-    if last[0] != values[-1, 0] or len(s) == 1:
+    if (last != values[-1]).any() or len(s) == 1:
         s, values = np.append(s, s[-1]), np.vstack([values, last])
-    problems = [problem]
-    if isinstance(problem.system, LaggedTrap):
-        problems.append(replace(problem, system=problem.system.trap))
+    lags, theta = problem.unlagged is not problem, values[:, 1] if problem.heated else None
+    runs = [(problem, values[:, 0]), *[(problem.unlagged, values[:, -1])] * lags]
     replays = [
-        thermodynamics(each, Protocol.linear(s, column))
-        for each, column in zip(problems, values.T, strict=True)
+        thermodynamics(each, Protocol.linear(s, each.system.join_control(k, theta)))
+        for each, k in runs
     ]
-    miss = float(np.max([replay.miss[-1] for replay in replays]))
-    command = values[:, 0] if values.shape[1] > 1 else None
-    return Rows(
-        s, values[:, -1], replays[0].moments, command, miss, replays[0].axes[:, 1:]
-    ), replays
+    miss, axes = float(np.max([replay.miss[-1] for replay in replays])), replays[0].axes
+    command = values[:, 0] if lags else None
+    return Rows(s, runs[-1][1], axes[:, 0], command, miss, axes[:, 1:], theta), replays
 
 
 def _distance(problem: Transition, one: Thermodynamics, other: Thermodynamics) -> float:
     """Between two endings, in the moments and in the heat."""
     u1 = Anatomy.of(problem.system).moments(problem.target[None])[0, :, :1]
-    moments = (one.axes[-1] - other.axes[-1]) / u1 ** np.array([[1, 0.5, 0]])
+    size = np.maximum(u1 ** np.array([[1, 0.5, 0]]), np.abs(other.axes[-1]))
+    moments = (one.axes[-1] - other.axes[-1]) / size
     heat = (one.heat[-1] - other.heat[-1]) / max(1.0, abs(other.heat[-1]))
     return float(np.abs(np.append(moments, heat)).max())

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ocp.checking.report import Report
+from ocp.core.arcs import arcs_of
 from ocp.core.scales import MAX_PHASE
 from ocp.core.solution import Solution
 from ocp.core.status import STOPPED, Reason
@@ -21,11 +22,17 @@ from ocp.files.solution_file import (
     solution_text,
     version_for,
 )
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.baselines import CURVES, assess, comparison_protocol
+from ocp.physics.cycle import Cycle
 from ocp.physics.fragility import fragility
-from ocp.physics.si_scales import Laboratory
+from ocp.physics.jobs import TIME, WORK
+from ocp.physics.si_scales import Laboratory, Undamped
+from ocp.physics.spread import Spread
 from ocp.physics.thermodynamics import (
+    engine,
     free_energy_change,
+    is_ordinary,
     is_trap_problem,
     thermodynamics,
     trap_problem,
@@ -92,7 +99,9 @@ def result_files(
     solution = jax.device_get(result if report is None else report.solution)
     problem, in_trap = solution.problem, is_trap_problem(solution.problem)
     if laboratory is not None:
-        trap_problem(problem, "Saving in laboratory units")
+        damped = Anatomy.of(trap_problem(problem, "Saving in laboratory units").system).bath.damped
+        if damped and isinstance(laboratory, Undamped):
+            raise InputError("This laboratory has no damping, and the problem has.")
     if solution.kinds.ndim != 1:
         raise InputError("Saving takes one solution, not a batch.")
     summary: dict[str, Any] = {
@@ -150,29 +159,45 @@ def _trap_parts(
 ) -> dict[str, Array]:
     """Add the thermodynamics to `summary`, and return the columns of protocol.csv."""
     problem = trap_problem(solution.problem, "Saving")
+    ordinary = is_ordinary(problem)
     rows, work = sample(problem, solution.protocol), work_of(solution)
-    frailty = fragility(problem, solution.protocol)
+    frailty = fragility(problem, solution.protocol, laboratory)
     summary |= {
         "work": work,
-        "irreversible_work": work - free_energy_change(problem),
+        "irreversible_work": work - free_energy_change(problem) if ordinary else None,
         "miss": rows.miss,
         "final_variance": float(rows.moments[-1, 0] / rows.moments[0, 0]),
         "peak_spread": frailty.peak_spread,
         "sensitivity": frailty.sensitivity,
         "warnings": frailty.warnings,
     }
+    if isinstance(problem, Spread):
+        summary["squeezing_db"] = 10 * np.log10(summary["final_variance"])
+    if isinstance(problem, Cycle):
+        summary |= engine(problem, solution.protocol)
+    elif Anatomy.of(problem.system).bath.recoil is not None:
+        summary["initial_temperature"] = float(
+            Anatomy.of(problem.system).bath.temperature(problem.k_i)
+        )
+    if problem.heated and not problem.holds_k:
+        summary["theta_arcs"], summary["theta_switching_times"] = arcs_of(solution, 1)
     if problem.tolerance is not None:
         summary["worst_case"] = problem.peak_misses(solution.protocol)[0]._asdict()
     if laboratory is not None:
         summary["peak_spread_m"] = float(np.sqrt(laboratory.to(frailty.peak_variance, "m**2")))
     # Past the limit on a mesh, these replays would take minutes.
-    if compare and problem.radians(solution.protocol) <= 2 * MAX_PHASE:
+    if (
+        compare
+        and ordinary
+        and problem.objective in (TIME, WORK)
+        and problem.radians(solution.protocol) <= 2 * MAX_PHASE
+    ):
         summary["comparison_protocols"] = _comparisons(problem, summary["duration"])
     return _trap_columns(rows, laboratory)
 
 
 def work_of(solution: Solution) -> float:
-    if not solution.problem.least_time:
+    if trap_problem(solution.problem, "The work").objective == WORK:
         return float(solution.cost)
     return float(thermodynamics(solution.problem, solution.protocol).work[-1])
 
@@ -197,11 +222,13 @@ def _in_units(summary: dict[str, Any], laboratory: Laboratory) -> dict[str, Any]
 
     return {
         "laboratory": laboratory.as_dict(),
+        "time_unit": laboratory.time_unit,
         "peak_spread_m": summary.get("peak_spread_m"),
         "duration_seconds": converted("duration", "s"),
         "switching_times_seconds": converted("switching_times", "s"),
         "minimal_time_seconds": converted("minimal_time", "s"),
         "work_joules": converted("work", "J"),
+        **({"power_watts": converted("power", "W")} if "power" in summary else {}),
     }
 
 
@@ -217,6 +244,10 @@ def _trap_columns(rows: Rows, laboratory: Laboratory | None) -> dict[str, Array]
         columns["time_s"] = laboratory.to(rows.s, "s")
         columns["stiffness_n_per_m"] = laboratory.to(rows.k, "N/m")
         columns["frequency_hz"] = laboratory.to(rows.k, "Hz")
+    if rows.theta is not None:
+        columns["theta"] = rows.theta
+        if laboratory is not None:
+            columns["temperature_k"] = rows.theta * laboratory.temperature
     for axis, moments in enumerate(rows.other_axes.swapaxes(0, 1), 2):
         columns |= {f"u{n}_axis{axis}": moment for n, moment in enumerate(moments.T, 1)}
     return columns

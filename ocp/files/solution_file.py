@@ -1,7 +1,6 @@
 """solution.json, which holds a whole solution as plain numbers."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from ocp.core.solution import ARC_SYMBOLS, Solution
 from ocp.core.status import Reason, Status
 from ocp.physics.options import options_of, transition
 from ocp.physics.si_scales import Laboratory
+from ocp.physics.spread import NARROWEST, WIDEST
 from ocp.physics.systems.copies import Copies
 from ocp.physics.thermodynamics import is_trap_problem
 from ocp.physics.transition import Transition
@@ -30,7 +30,10 @@ FORMAT_VERSION = 2  # the newest that can be read
 SOLUTION_FILE = "solution.json"
 _MAX_BYTES = 256 * 2**20
 _MODELS = {"trap": "underdamped", "lagged": "underdamped", "overdamped": "overdamped"}
-_NEW_IN_VERSION_2 = {"u1_max", "waist", "other_axes", "tolerance", "end"}
+_NEW_IN_VERSION_2 = {
+    *("u1_max", "waist", "other_axes", "tolerance", "end"),
+    *("damping", "recoil", "theta_min", "theta_max", "theta_f"),
+}
 _OWN = "own"  # the name of any system of a user's
 _PROBES = 5
 # A probe is the same within this share of its column's size, or of the rounding in the largest.
@@ -54,7 +57,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     options = options_of(problem)
     plain = "lagged" if "response_time" in options else "trap"
     return {
-        "objective": "time" if problem.duration is None else "work",
+        "objective": problem.objective,
         "system": "overdamped" if options.pop("model") == "overdamped" else plain,
         **options,
         "duration": options.get("duration"),
@@ -63,7 +66,7 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 def described_problem(described: dict[str, Any]) -> Transition:
     """The inverse of `describe`, for a built-in trap."""
-    options = {name: x for name, x in described.items() if name not in ("objective", "system")}
+    options = {name: x for name, x in described.items() if name != "system"}
     if described["system"] == "lagged":
         options["response_time"] = described["response_time"]
     return transition(**options, model=_MODELS[described["system"]])
@@ -73,7 +76,8 @@ def version_for(described: dict[str, Any], laboratory: Laboratory | None) -> int
     """The oldest format that holds a result, so that older releases read all that they can."""
     lagged_liquid = described["system"] == "overdamped" and "response_time" in described
     massless = laboratory is not None and not laboratory.inertial
-    return 2 if lagged_liquid or massless or _NEW_IN_VERSION_2 & set(described) else 1
+    other_job = described["objective"] in (WIDEST, NARROWEST)
+    return 2 if lagged_liquid or massless or other_job or _NEW_IN_VERSION_2 & set(described) else 1
 
 
 def _outline(problem: Problem) -> dict[str, Any]:
@@ -130,7 +134,8 @@ def solution_text(solution: Solution, laboratory: Laboratory | None) -> str:
         stored |= {"multipliers": solution.multipliers, "probes": _probes(solution)}
     elif solution.multipliers:
         stored["multipliers"] = solution.multipliers
-    if isinstance(copies := solution.problem.system, Copies):
+    if "tolerance" in stored["problem"]:
+        copies = solution.problem.copies  # type: ignore[attr-defined]
         stored["copies"] = {
             name: getattr(copies, name) for name in ("frequency", "damping", "added")
         }
@@ -184,11 +189,11 @@ def _problem_of(described: dict[str, Any], given: Problem | None) -> Problem:
 
 def _restored(stored: dict[str, Any], given: Problem | None) -> SavedSolution:
     problem = _problem_of(stored["problem"], given)
-    if isinstance(problem.system, Copies) and "copies" in stored:
+    if isinstance(problem, Transition) and problem.tolerance is not None and "copies" in stored:
         copies = stored["copies"]
         factors = np.array([copies["frequency"], copies["damping"]], float)
-        system = Copies(problem.system.trap, factors[0], factors[1], int(copies["added"]))
-        problem = replace(problem, system=system)  # type: ignore[call-arg]
+        system = Copies(problem.copies.trap, factors[0], factors[1], int(copies["added"]))
+        problem = problem.with_trap(system)
 
     def array(name: str, *shape: int) -> Any:
         found = np.array(stored[name], float)  # null stands for NaN

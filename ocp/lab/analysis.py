@@ -17,6 +17,7 @@ from ocp.lab.trace import Trace
 from ocp.lab.variance import DRAWS, variance_of
 from ocp.physics.ends import EQUILIBRIUM
 from ocp.physics.si_scales import Laboratory
+from ocp.physics.thermodynamics import ordinary_problem
 from ocp.physics.transition import Transition
 from ocp.physics.units import positive, readable
 from ocp.runtime.arrays import Array
@@ -137,7 +138,7 @@ def analyse(
         raise InputError(
             f"The traces are in {traces.unit!r}, but the calibration is in {calibration.unit!r}."
         )
-    drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
+    drive, rate = Drive.of(ordinary_problem(problem, "Analysing"), protocol), clock_rate(laboratory)
     start = float(calibration.offset.value if offset is None else offset)
     if not (drive.inertial or (calibration.readout.is_ideal and not calibration.leaks)):
         raise InputError("The correction for a detector's flaws needs the underdamped model.")

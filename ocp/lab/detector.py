@@ -71,9 +71,10 @@ class Detector(Readout):
     def clock(self, drive: Drive, rate: float) -> tuple[Float[Array, " samples"], float]:
         """The recorder's times and their step, where a second is `rate` scaled units."""
         step = self.step or float(f"{min(_RADIANS / drive.rate, drive.duration / 10) / rate:.1e}")
+        lead = self.before if drive.is_steady else self.before or 0.0
         before, after = (
             min(share * drive.relaxation_time / rate, most * step) if given is None else given
-            for given, (share, most) in ((self.before, _BEFORE), (self.after, _AFTER))
+            for given, (share, most) in ((lead, _BEFORE), (self.after, _AFTER))
         )
         first = -np.ceil(round(before / step, 6))
         last = max(np.ceil(round((self.offset + drive.duration / rate + after) / step, 6)), 1)

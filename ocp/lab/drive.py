@@ -23,6 +23,7 @@ _LAG_EDGES = np.array([0.5, 1, 2, 3, 5, 8, 12, 18])
 _GAUSS_POINTS = 5
 # Without inertia a path has no slope, so its work takes this many times as many steps.
 _ROUGH = 8
+_INSTANT = 1e-9  # of the usual rest before the start, for a state that would not keep
 
 
 def clock_rate(laboratory: Laboratory | None) -> float:
@@ -34,34 +35,43 @@ def clock_rate(laboratory: Laboratory | None) -> float:
 class Drive:
     """The stiffness itself, with no lag, from time 0 until it rests at k_f.
 
-    Behind a lag that is later than `duration`, the end of the command.
+    Behind a lag that is later than `duration`, the end of the command. `theta` is the bath's
+    temperature on the same pieces, if that is a control.
     """
 
     problem: Transition
     stiffness: Protocol
     duration: float
+    theta: Protocol | None = None
 
     @classmethod
     def of(cls, problem: Problem, protocol: Protocol) -> "Drive":
-        problem = trap_problem(jax.device_get(problem), "The laboratory").nominal
-        used = protocol.trimmed()
+        problem, used = trap_problem(jax.device_get(problem), "The laboratory"), protocol.trimmed()
         finite = np.isfinite(used.values).all() and np.isfinite(used.edges).all()
-        if used.values.ndim != 2 or not finite or not used.duration > 0:
-            raise InputError("The protocol must be one finite stiffness, of positive duration.")
+        if used.values.shape[2:] != np.shape(problem.lower) or not finite or not used.duration > 0:
+            what = "temperature" if problem.holds_k else "stiffness"
+            what += " and temperature" * np.ndim(problem.lower)
+            raise InputError(f"The protocol must be one finite {what}, of positive duration.")
         used = Protocol(used.edges - used.edges[0], used.values)
-        drive = cls(problem, used, float(used.duration))
-        if not isinstance(problem.system, LaggedTrap):
+        (k, theta), problem = problem.parts(used), problem.under(used)
+        drive = cls(problem, k, float(used.duration), theta)
+        if not isinstance(problem.trap, LaggedTrap):
             return drive
-        decays = used.edges[:, None] + problem.system.response_time * _LAG_EDGES[None, :]
+        decays = used.edges[:, None] + problem.trap.response_time * _LAG_EDGES[None, :]
         inside = decays < np.append(used.edges[1:], np.inf)[:, None]
-        command = drive.between(0.0, decays.max())
+        command, edges = drive.controls(0.0, decays.max()), np.union1d(used.edges, decays[inside])
 
         def lagging(times: Array) -> Array:
             return thermodynamics(problem, command, times.ravel()).k.reshape(times.shape)
 
-        edges = np.union1d(used.edges, decays[inside])
-        unlagged = replace(problem, system=problem.system.trap)
-        return cls(unlagged, Protocol.from_function(lagging, edges), drive.duration)
+        k = Protocol.from_function(lagging, edges)
+        return cls(problem.unlagged, k, drive.duration, drive.theta_on_steps(edges))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the particle is at rest before time 0, so that a record can begin there."""
+        bath = Anatomy.of(self.problem.system).bath
+        return self.problem.turning_point is None and (bath.damped or bath.is_silent)
 
     @property
     def beam(self) -> Beam:
@@ -72,9 +82,13 @@ class Drive:
         return Anatomy.of(self.problem.system).inertial
 
     @property
+    def damping(self) -> float:
+        return Anatomy.of(self.problem.system).bath.damping
+
+    @property
     def harmonic(self) -> "Drive":
         """The same stiffness on one harmonic axis."""
-        return replace(self, problem=replace(self.problem, system=self.beam.trap))
+        return replace(self, problem=self.problem.with_trap(self.beam.trap))
 
     @property
     def settled(self) -> float:
@@ -85,33 +99,49 @@ class Drive:
         """A bound on how fast the particle's position turns or relaxes."""
         k = np.append(self.stiffness.values, [self.problem.k_i, self.problem.k_f])
         stiffest = np.abs(k).max() * self.beam.ratios.max()
-        return float(1 + np.sqrt(stiffest) if self.inertial else _ROUGH * stiffest)
+        return float(self.damping + np.sqrt(stiffest) if self.inertial else _ROUGH * stiffest)
 
     @property
     def relaxation_time(self) -> float:
         """About the slowest time on which the variance settles in the final trap."""
-        return float(self.inertial + 0.5 / self.problem.k_f)
+        return float(self.problem.system.relaxation_time(self.problem.k_f))
 
     def between(self, first: float, last: float) -> Protocol:
         """The stiffness with a rest at k_i and one at k_f, reaching past `first` and `last`."""
-        margin, values = 0.1 / self.rate, self.stiffness.values
-        ends = [min(first, 0) - margin], [max(last, self.settled) + margin]
-        rests = [np.full_like(values[:1], k) for k in (self.problem.k_i, self.problem.k_f)]
+        return self._rested(self.stiffness, self.problem.k_i, self.problem.k_f, first, last)
+
+    def _theta_between(self, first: float, last: float) -> Protocol | None:
+        ends = self.problem.initial_theta, self.problem.final_theta
+        return None if self.theta is None else self._rested(self.theta, *ends, first, last)
+
+    def _rested(
+        self, protocol: Protocol, before: float, after: float, first: float, last: float
+    ) -> Protocol:
+        margin, values = 0.1 / self.rate, protocol.values
+        lead = margin if self.is_steady else _INSTANT * margin
+        ends = [min(first, 0) - lead], [max(last, self.settled) + margin]
+        rests = [np.full_like(values[:1], level) for level in (before, after)]
         return Protocol(
-            np.concatenate([ends[0], self.stiffness.edges, ends[1]]),
+            np.concatenate([ends[0], protocol.edges, ends[1]]),
             np.concatenate([rests[0], values, rests[1]]),
         )
 
+    def controls(self, first: float, last: float) -> Protocol:
+        """As `between`, with all of the problem's controls."""
+        k, theta = self.between(first, last), self._theta_between(first, last)
+        return Protocol(k.edges, self.problem.system.join_control(k.values, theta and theta.values))
+
     def predict(self, times: Float[Array, " times"]) -> Thermodynamics:
         """What the moment equations give, at any times."""
-        return thermodynamics(self.problem, self.between(0.0, times.max()), times)
+        return thermodynamics(self.problem, self.controls(0.0, times.max()), times)
 
     def on_steps(self, grid: Float[Array, " steps+1"]) -> Protocol:
         """The stiffness with one piece a step. `grid` must hold every edge within its span."""
-        whole = self.between(grid[0], grid[-1])
-        nodes = grid[:-1, None] + np.diff(grid)[:, None] * piece_nodes(SMOOTH_NODES)[None, :]
-        pieces = np.broadcast_to(whole.piece_at(grid[:-1])[:, None], nodes.shape)
-        return Protocol(grid, whole.on_piece(pieces, nodes))
+        return _on_steps(self.between(grid[0], grid[-1]), grid)
+
+    def theta_on_steps(self, grid: Float[Array, " steps+1"]) -> Protocol | None:
+        whole = self._theta_between(grid[0], grid[-1])
+        return whole and _on_steps(whole, grid)
 
     def work_weights(self, grid: Float[Array, " steps+1"]) -> Float[Array, "5 steps"]:
         """The work ∫ y dk / 2 in each step, as weights on y and y' at its start, y and y' at its
@@ -132,6 +162,12 @@ class Drive:
         rise, early, late = (excess @ (weights * slope) for slope in slopes)
         jumps = self.between(grid[0], grid[-1])(grid[1:]) - end
         return np.stack([rise, -lengths * early, end - start - rise, -lengths * late, jumps]) / 2
+
+
+def _on_steps(whole: Protocol, grid: Float[Array, " steps+1"]) -> Protocol:
+    nodes = grid[:-1, None] + np.diff(grid)[:, None] * piece_nodes(SMOOTH_NODES)[None, :]
+    pieces = np.broadcast_to(whole.piece_at(grid[:-1])[:, None], nodes.shape)
+    return Protocol(grid, whole.on_piece(pieces, nodes))
 
 
 def step_work(

@@ -21,6 +21,7 @@ from ocp.lab.recorder import Recorder
 from ocp.lab.trace import Trace
 from ocp.physics.anatomy import Anatomy
 from ocp.physics.si_scales import Laboratory
+from ocp.physics.thermodynamics import ordinary_problem
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
@@ -42,6 +43,7 @@ class Ensemble:
         works: the work of each path in kT, with every jump, on all axes.
         traces: what the detector recorded, if there was one.
         landing: the miss at the protocol's end, and the share that escaped.
+        theta: the bath's temperature at `times`, if that is a control.
     """
 
     problem: Transition
@@ -55,6 +57,7 @@ class Ensemble:
     predicted_work: float
     traces: Trace | None
     landing: Landing | None = None
+    theta: Float[Array, " times"] | None = None
 
     @property
     def moment_count(self) -> int:
@@ -66,9 +69,9 @@ class Ensemble:
 
     @property
     def free_energy(self) -> float:
-        beam, ks = Anatomy.of(self.problem.system).beam, (self.problem.k_i, self.problem.k_f)
-        first, last = (well.Boltzmann.of(beam, float(k)).free_energy for k in ks)
-        return float(last - first)
+        """NaN unless all heat is exchanged at one temperature."""
+        first, last = (x.free_energy for x in well.Boltzmann.at_ends(self.problem))
+        return float(last - first) if self.problem.isothermal else np.nan
 
     @property
     def jarzynski(self) -> Estimate:
@@ -110,6 +113,7 @@ def simulate(
 ) -> Ensemble:
     """Follow `count` particles from equilibrium at k_i, through `protocol`, to rest at k_f.
 
+    A cycle runs for one period, from the Gaussian state to which the moment equations settle.
     The particles feel the true force of the problem's nominal trap, with any lag.
 
     Args:
@@ -123,10 +127,18 @@ def simulate(
         raise InputError(f"seed must be a whole number, not negative, got {seed!r}.")
     drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
     records, duration = detector is not None or path is not None, drive.duration / rate
-    watcher = detector or (Detector() if records else Detector(before=0.0, after=duration / 2))
+    after = duration / 2 * (drive.problem.turning_point is None)
+    watcher = detector or (Detector() if records else Detector(before=0.0, after=after))
+    if watcher.leaks:
+        ordinary_problem(problem, "A leak from another axis")
     clock, step = watcher.clock(drive, rate)
     times = (clock - watcher.offset) * rate
     recorder = Recorder.of(watcher, drive, rate, times)
+    if recorder.times[0] < 0 and not drive.is_steady:
+        raise InputError(
+            "This particle is not at rest before the protocol, so the record cannot begin earlier. "
+            "Leave out the detector's `before`, `offset` and `bandwidth`."
+        )
     run, tally = _Run.of(drive, recorder.times), Tally(drive)
     leaking = [_Run.of(axis.harmonic, recorder.times) for axis in recorder.axes]
     metres = 1.0 if laboratory is None else float(np.sqrt(laboratory.to(1.0, "m**2")))
@@ -165,6 +177,7 @@ def simulate(
         predicted_work=float(books.work[-1]),
         traces=traces,
         landing=tally.landing(),
+        theta=None if books.theta is None else books.theta[:-1],
     )
 
 
@@ -175,6 +188,7 @@ class _Run:
 
     start: well.Boltzmann
     steps: Protocol
+    theta: Protocol | None
     weights: Float[Array, "5 steps"]
     sampled: Array
     end: int
@@ -183,15 +197,16 @@ class _Run:
     def of(cls, drive: Drive, times: Float[Array, " times"]) -> "_Run":
         stops = np.union1d(drive.between(times[0], times[-1]).edges, times)
         span = stops[-1] - stops[0]
-        if (needed := span / langevin.longest_step(drive.rate, span)) > _MOST_STEPS:
+        if (needed := span / langevin.longest_step(drive.rate, span, drive.damping)) > _MOST_STEPS:
             raise InputError(
                 f"Each path would take {needed:.3g} steps, and the limit is {_MOST_STEPS}. "
                 "Shorten the record."
             )
-        grid = langevin.step_grid(stops, drive.rate)
-        start = well.Boltzmann.of(drive.beam, float(drive.problem.k_i))
+        grid = langevin.step_grid(stops, drive.rate, drive.damping)
+        start = well.Boltzmann.at_ends(drive.problem)[0]
         marks = grid.searchsorted(times), int(grid.searchsorted(drive.duration))
-        return cls(start, drive.on_steps(grid), drive.work_weights(grid), *marks)
+        steps = drive.on_steps(grid), drive.theta_on_steps(grid)
+        return cls(start, *steps, drive.work_weights(grid), *marks)
 
     def batch(
         self,
@@ -204,7 +219,8 @@ class _Run:
         """The positions and works of `used` paths. Their moments and squares go into `sums`."""
         start, beam = self.start.draw(random, width), self.start.beam
         positions, work = np.empty((used, len(self.sampled)), np.float32), np.zeros(used)
-        for first, points in langevin.paths(int(random.integers(2**63)), start, self.steps, beam):
+        seed = int(random.integers(2**63))
+        for first, points in langevin.paths(seed, start, self.steps, beam, self.theta):
             x, v = points[:, 0, :, :used], points[:, 1, :, :used]
             last = first + len(x) - 1
             if (weights := self.weights[:, first:last]).any():

@@ -13,6 +13,8 @@ from ocp.core.solve import Solver, solve
 from ocp.core.status import Reason
 from ocp.lab.response import Response
 from ocp.lab.waveform import Waveform
+from ocp.physics.cycle import Cycle
+from ocp.physics.jobs import TIME, WORK
 from ocp.physics.thermodynamics import thermodynamics, trap_problem
 from ocp.physics.tolerance import LEAST_MISS
 from ocp.physics.transition import Transition
@@ -35,6 +37,8 @@ _TIGHTENINGS, _MOST_ROOM = 4, 0.5
 # The miss past which a waveform is worth a warning: a million traces could show it.
 _NOTABLE_MISS = 1e-3
 
+Controls = Float[Array, " samples *control"]
+
 
 def export(
     solution: Solution,
@@ -46,24 +50,29 @@ def export(
     bits: int | None = None,
     span: tuple[float, float] | None = None,
     protocol: Protocol | None = None,
+    temperature: float | None = None,
 ) -> Waveform:
     """Solve the problem again with one stiffness a sample, then quantise and replay the result.
 
-    The duration is rounded up to whole samples, and grows further only if no protocol fits.
+    The duration is rounded up to whole samples, and grows further only if no protocol fits. A
+    cycle gives one period, to be played in a loop.
 
     Args:
         solver: called as `solver(intervals=n)`. Pass `direct_methods.InteriorPoint`.
-        damping: γ/m in 1/s, which sets the clock.
+        damping: γ/m in 1/s, or a laboratory's `damping`, which sets the clock.
         sample_rate: samples a second.
         response: from stiffness to signal. The default is the relative laser power.
         bits: the converter's resolution. None leaves the values as they are.
         span: the lowest and highest signal that the converter's codes cover. The default is the
             signal at the two bounds.
         protocol: another protocol, such as a STEP, to average over each sample and not optimise.
+        temperature: the initial one in kelvin, the unit of a controlled temperature's column.
     """
     problem = jax.device_get(trap_problem(solution.problem, "Exporting"))
     if bits is not None and bits not in range(2, 33):
         raise InputError(f"bits must be a whole number from 2 to 32, got {bits}.")
+    if bits is not None and problem.holds_k:
+        raise InputError("The stiffness is held, so there is nothing for bits to round.")
     if protocol is None and not solution.status.solved:
         raise InputError(f"The result is {solution.status.name}, so it is not exported.")
     tick = positive(damping, "damping") / positive(sample_rate, "The sample rate")
@@ -74,13 +83,18 @@ def export(
     response = response or Response.linear(unit="")
     bounds = np.array([problem.k_min, problem.k_max])
     if protocol is not None:
-        k = _averaged(source, float(problem.k_f), tick, count)
+        parts = zip(problem.parts(source), (problem.k_f, problem.final_theta), strict=True)
+        k, theta = (part and _averaged(part, float(rest), tick, count) for part, rest in parts)
+        controls = problem.system.join_control(k, theta)
         bounds = np.array([min(k.min(), bounds[0]), max(k.max(), bounds[1])])
     allowed = np.sort(response.signal_for(bounds / problem.k_i))
     low, high = _span(span, allowed, response.unit)
 
-    def rounded(k: Float[Array, " samples"]) -> tuple[Array, Array, Protocol]:
-        """The signal, the stiffnesses that it plays, and those between the two rests."""
+    cyclic = isinstance(problem, Cycle)
+
+    def rounded(controls: Controls) -> tuple[Array, Array, Protocol]:
+        """The signal, the stiffnesses that it plays, and the controls between the two rests."""
+        k, theta = problem.system.split_control(controls)
         levels = np.concatenate([[problem.k_i], k, [problem.k_f]])
         signal = response.signal_for(levels / problem.k_i)
         if bits is not None:
@@ -91,20 +105,23 @@ def export(
             raise InputError(
                 f"With {bits} bits an end of the protocol rounds to no trap. Use more."
             )
-        changes = np.flatnonzero(np.diff(played[1:-1], prepend=np.nan))
-        return (
-            signal,
-            played,
-            Protocol.steps(tick * np.append(changes, len(k)), played[1:-1][changes]),
-        )
+        controls = problem.system.join_control(played[1:-1], theta)
+        moves = np.diff(controls.reshape(len(k), -1), axis=0, prepend=np.nan).any(axis=1)
+        changes = np.flatnonzero(moves)
+        return signal, played, Protocol.steps(tick * np.append(changes, len(k)), controls[changes])
 
     if protocol is None:
-        k = _tolerant(solution, problem, solver, tick, count, lambda k: rounded(k)[2])
-    signal, played, steps = rounded(k)
+        controls = _tolerant(solution, problem, solver, tick, count, lambda x: rounded(x)[2])
+    (signal, played, steps), (k, theta) = rounded(controls), problem.system.split_control(controls)
+    if cyclic:
+        signal = signal[1:-1]
+    elif theta is not None:
+        theta = np.hstack([problem.initial_theta, theta, problem.final_theta])
     # The particle starts at rest in the first level that the generator really gives.
     books = thermodynamics(replace(problem, k_i=np.asarray(played[0])), steps)
     ideal = thermodynamics(problem, source)
-    miss = max(float(books.miss[-1]), abs(float(played[-1] / problem.k_f) - 1))
+    aimed = problem.objective in (WORK, TIME)
+    miss = max(float(books.miss[-1]), aimed * abs(float(played[-1] / problem.k_f) - 1))
 
     notes = list(response.notes)
     if len(k) > samples * (1 + _WHOLE):
@@ -130,6 +147,8 @@ def export(
         work=float(books.work[-1]),
         source_work=float(ideal.work[-1]),
         notes=tuple(notes),
+        theta=theta,
+        kelvin=None if temperature is None else positive(temperature, "temperature"),
     )
 
 
@@ -140,7 +159,7 @@ def _tolerant(
     tick: float,
     count: int,
     as_played: Callable[[Array], Protocol],
-) -> Float[Array, " samples"]:
+) -> Controls:
     """An optimum uses all of a tolerance's miss, so it must be made to leave room for rounding."""
     k, tolerance = _optimised(solution, problem, solver, tick, count), problem.tolerance
     if tolerance is None:
@@ -161,7 +180,7 @@ def _tolerant(
 
 def _optimised(
     solution: Solution, problem: Transition, solver: Callable[..., Solver], tick: float, count: int
-) -> Float[Array, " samples"]:
+) -> Controls:
     hold = -(-count // _MOST_INTERVALS)
     fewest = max(-(-count // hold), _FEWEST_INTERVALS)
     for extra in _EXTRA:
@@ -171,7 +190,7 @@ def _optimised(
         # A lagged trap has no exact step, so its answer may be a little off. The replay says.
         if found.status.reason in (Reason.solved, Reason.inaccurate):
             middles = (np.arange(intervals) + 0.5) * hold * tick
-            return np.repeat(np.asarray(found.protocol(middles)), hold)
+            return np.repeat(np.asarray(found.protocol(middles)), hold, axis=0)
     raise SolveError(
         f"No protocol of {fewest * hold} to {intervals * hold} samples was found that reaches the "
         "target. Use a higher sample rate, or solve for a longer duration."

@@ -67,14 +67,14 @@ class Tally:
     """The running sums behind a `Landing`."""
 
     def __init__(self, drive: Drive) -> None:
-        self._target = well.Boltzmann.of(drive.beam, float(drive.problem.k_f))
+        self._target = well.Boltzmann.at_ends(drive.problem)[1]
         self._inertial, self._count, self._escaped = drive.inertial, 0, 0
         self._end = drive.problem.end
         self._sums: Float[Array, "2 axes 3"] = np.zeros((2, drive.beam.axes, 3))
 
     def add(self, phase: well.Phase) -> None:
         target = self._target
-        gaps = well.gaps(self._end, target.variances, phase)
+        gaps = well.gaps(self._end, target.variances, target.standard(phase))
         self._sums += gaps.sum(axis=-1), (gaps * gaps).sum(axis=-1)
         self._escaped += int(well.has_escaped(target.beam, target.k, phase, self._inertial).sum())
         self._count += phase.shape[-1]
@@ -89,13 +89,15 @@ def land(problem: Problem, protocol: Protocol, count: int | None = None, seed: i
     """The `landing` of `simulate`, without the rest. The default count takes a few seconds."""
     drive = Drive.of(problem, protocol)
     edges = drive.stiffness.edges
-    steps = drive.on_steps(langevin.step_grid(edges[edges <= drive.duration], drive.rate))
+    grid = langevin.step_grid(edges[edges <= drive.duration], drive.rate, drive.damping)
+    steps, theta = drive.on_steps(grid), drive.theta_on_steps(grid)
     count = count or int(np.clip(_BUDGET / len(steps.values) / drive.beam.axes, *_COUNTS))
-    start, tally = well.Boltzmann.of(drive.beam, float(drive.problem.k_i)), Tally(drive)
+    start, tally = well.Boltzmann.at_ends(drive.problem)[0], Tally(drive)
     for first in range(0, count, _BATCH):
         random = np.random.default_rng([seed, first])
         phase = start.draw(random, _BATCH)
-        for _, points in langevin.paths(int(random.integers(2**63)), phase, steps, drive.beam):
+        own = int(random.integers(2**63))
+        for _, points in langevin.paths(own, phase, steps, drive.beam, theta):
             phase = points[-1]
         tally.add(phase[..., : count - first])
     return tally.landing()

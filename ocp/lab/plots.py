@@ -15,6 +15,7 @@ from ocp.lab.estimate import Estimate
 from ocp.lab.spectrum import Spectrum
 from ocp.lab.spectrum_figure import spectrum_figure
 from ocp.lab.waveform import Waveform
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.transition import Transition
 from ocp.physics.units import prefixed, readable
@@ -38,7 +39,7 @@ def plot(result: object) -> "Figure":
 def _seconds(laboratory: Laboratory | None, longest: float) -> tuple[float, str]:
     """The factor from seconds to the axis, and its label."""
     if laboratory is None:
-        return 1.0, "time (m/γ)"
+        return 1.0, "time s"
     factor, unit = prefixed(longest, "s")
     return factor, f"time ({unit})"
 
@@ -78,9 +79,11 @@ plot.register(Spectrum, spectrum_figure)
 
 @plot.register(Waveform)
 def _waveform(waveform: Waveform) -> "Figure":
-    figure, (top, bottom) = style.new_figure(2, size=(8.0, 5.6), sharex=True)
-    problem, source = waveform.problem, waveform.source
-    edges = np.arange(-1, len(waveform.signal)) / waveform.sample_rate
+    problem, edges = waveform.problem, waveform.times
+    figure, (top, bottom, *bath) = style.new_figure(
+        2 + problem.heated, size=(8.0, 5.6 + 2 * problem.heated), sharex=True
+    )
+    source = problem.parts(waveform.source)[0]
     factor, unit = prefixed(edges[-1], "s")
     played = waveform.response.power_for(waveform.signal)
     top.stairs(played, edges * factor, baseline=None, color=style.BLUE, lw=1.5, label="waveform")
@@ -89,10 +92,16 @@ def _waveform(waveform: Waveform) -> "Figure":
     _legend_above(top)
     bottom.stairs(waveform.signal, edges * factor, baseline=None, color=style.BLUE, lw=1.5)
     signal = style.literal(waveform.response.unit or "relative power")
-    bottom.set(xlabel=f"time ({unit})", ylabel=f"signal ({signal})")
+    bottom.set_ylabel(f"signal ({signal})")
+    for panel in bath:
+        theta = np.asarray(waveform.theta) * (waveform.kelvin or 1.0)
+        panel.stairs(theta, edges * factor, baseline=None, color=style.ORANGE, lw=1.5)
+        panel.set_ylabel("temperature (K)" if waveform.kelvin else "relative temperature")
+    figure.axes[-1].set_xlabel(f"time ({unit})")
+    results = (f"{name.replace('_', ' ')} {x:.5g}" for name, x in waveform.achieved.items())
+    result = next(results, f"miss {waveform.miss:.1e}")
     figure.suptitle(
-        f"{readable(waveform.sample_rate, 'S/s')}: work {waveform.work:.5g} kT, "
-        f"miss {waveform.miss:.1e}"
+        f"{readable(waveform.sample_rate, 'S/s')}: work {waveform.work:.5g} kT, {result}"
     )
     return figure
 
@@ -103,10 +112,15 @@ def _ensemble(run: Ensemble) -> "Figure":
     figure, panels = style.new_figure(2 + count, size=(8.0, 4.6 + 1.8 * count))
     rate = clock_rate(run.laboratory)
     factor, label = _seconds(run.laboratory, run.times[-1] / rate)
-    t, k_f = run.times / rate * factor, 1 / float(run.problem.target[0])
+    u1, _, u3 = Anatomy.of(run.problem.system).moments(run.problem.target[None])[0, 0]
+    t, sizes = run.times / rate * factor, (1 / u1, (u1 * u3) ** -0.5, 1 / u3)
     _stiffness(panels[0], run.problem, run.stiffness, factor / rate, color=style.BLUE)
+    if run.theta is not None:
+        bath = panels[0].twinx()
+        bath.plot(t, run.theta, color=style.ORANGE, linewidth=1.2)
+        bath.set_ylabel("temperature θ", color=style.ORANGE)
     names = ("⟨x²⟩ / target", "⟨xv⟩ / (kT / mΩ)", "⟨v²⟩ / target")
-    for n, (panel, size) in enumerate(zip(panels[1:-1], (k_f, k_f**0.5, 1), strict=False)):
+    for n, (panel, size) in enumerate(zip(panels[1:-1], sizes, strict=False)):
         found = Estimate(*(part[:, n] * size for part in run.moments))
         model = run.predicted_moments[:, n] * size
         _against(panel, t, found, model, ("ensemble", "moment equations"))
@@ -118,7 +132,8 @@ def _ensemble(run: Ensemble) -> "Figure":
     last = panels[-1]
     last.hist(run.works, bins=100, density=True, log=True, color=style.SKY)
     last.axvline(run.work.value, color=style.BLUE, label="mean work")
-    last.axvline(run.free_energy, color=style.VERMILION, linestyle="--", label="ΔF")
+    if run.problem.isothermal:
+        last.axvline(run.free_energy, color=style.VERMILION, linestyle="--", label="ΔF")
     last.set(xlabel="work (kT)", ylabel="density (1/kT)")
     _legend_above(last)
     figure.suptitle(f"{len(run.works)} paths: work {run.work.value:.4g} ± {run.work.error:.2g} kT")

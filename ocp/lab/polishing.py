@@ -19,7 +19,7 @@ from ocp.physics.anatomy import Anatomy
 from ocp.physics.ends import EQUILIBRIUM
 from ocp.physics.systems.copies import stiffening
 from ocp.physics.systems.lagged import lag_profile
-from ocp.physics.thermodynamics import trap_problem
+from ocp.physics.thermodynamics import ordinary_problem
 from ocp.physics.transition import Transition
 from ocp.physics.units import positive
 from ocp.runtime.arrays import Array
@@ -79,7 +79,7 @@ def polish(
     """
     import optax  # Slow to import.
 
-    problem = trap_problem(jax.device_get(problem), "Polishing")
+    problem = ordinary_problem(jax.device_get(problem), "Polishing")
     for name, value, least in (("rounds", rounds, 1), ("count", count, 2), ("seed", seed, 0)):
         if not (isinstance(value, int | np.integer) and value >= least):
             raise InputError(f"{name} must be a whole number, at least {least}, got {value!r}.")

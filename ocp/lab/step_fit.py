@@ -14,9 +14,9 @@ from ocp.lab.drive import free_motion
 from ocp.lab.estimate import from_draws
 from ocp.lab.trace import Trace
 from ocp.lab.variance import Variance, variance_of
+from ocp.physics.jobs import minimal_time
 from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.thermodynamics import thermodynamics
-from ocp.physics.transition import minimal_time
 from ocp.physics.units import positive
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError

@@ -10,18 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.integration import integrate
 from ocp.core.protocol import Protocol
 from ocp.lab.calibration import read_record
 from ocp.lab.instruments import KEYSIGHT, RED_PITAYA, Instrument
 from ocp.lab.reading import read_requested
 from ocp.lab.reading.channel import Request
+from ocp.lab.reading.table import read_table
 from ocp.lab.response import Response
+from ocp.physics.cycle import Cycle
+from ocp.physics.spread import Spread
 from ocp.physics.transition import Transition
 from ocp.runtime import atomic
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a waveform with a temperature. Any other is still of version 1.
 _MAX_BYTES = 2**26
 _ARB_FULL_SCALE, _ARB_FEWEST, _RED_PITAYA_POINTS = 32767, 8, 16384
 _COLUMNS = {"V": "signal (V)", "N/m": "stiffness (N/m)", "": "relative power"}
@@ -29,13 +33,15 @@ _COLUMNS = {"V": "signal (V)", "N/m": "stiffness (N/m)", "": "relative power"}
 
 @dataclass(frozen=True, eq=False)
 class Waveform:
-    """One value a sample: the initial level, the protocol, then the final level.
+    """One value a sample: the initial level, the protocol, then the final level. A cycle has
+    neither level.
 
     Attributes:
         signal, span: the values, and the ends of the converter's range, in `response.unit`.
         protocol: what the signal plays, in the model's units, from the second sample on.
         source: the protocol that it was made from.
         miss, work: from a replay of `protocol`. `source_work` is the work of `source`.
+        theta, kelvin: any controlled temperature at each sample, and its unit if that is known.
     """
 
     signal: Float[Array, " samples"]
@@ -51,6 +57,28 @@ class Waveform:
     work: float
     source_work: float
     notes: tuple[str, ...]
+    theta: Float[Array, " samples"] | None = None
+    kelvin: float | None = None
+
+    @property
+    def rests(self) -> int:
+        """The samples before the protocol, and again after it."""
+        return int(not isinstance(self.problem, Cycle))
+
+    @property
+    def times(self) -> Float[Array, " samples+1"]:
+        """The edges of the samples, in seconds from the protocol's start."""
+        return (np.arange(len(self.signal) + 1) - self.rests) / self.sample_rate
+
+    @cached_property
+    def achieved(self) -> dict[str, float]:
+        """What it gives, for a job that has no target."""
+        if isinstance(self.problem, Cycle):
+            return {"power": -self.work / float(self.protocol.duration)}
+        if not isinstance(self.problem, Spread):
+            return {}
+        u1 = integrate(self.problem, self.protocol).states[:, 0]
+        return {"final_variance": float(u1[-1] / u1[0])}
 
     @cached_property
     def worst_miss(self) -> float | None:
@@ -64,27 +92,31 @@ class Waveform:
         `low` and `high` are the levels at the two ends of the form's scale. A waveform that the
         form's generator cannot play raises `InputError`.
         """
-        kind = FORMATS[format]
+        kind, samples = FORMATS[format], len(self.signal) - 2 * self.rests
+        if self.theta is not None and format != "csv":
+            raise InputError(f"The {format} form has no column for the temperature. Use csv.")
         low, high = kind.levels(self)
         points, notes = max(len(self.signal), kind.fewest), list(self.notes)
         if kind.instrument:
             notes += kind.instrument.check(self.sample_rate, low, high, self.response.unit)
-        over = {}
+        over: dict[str, Any] = {}
+        if self.theta is not None:
+            over = {"temperature_unit_k": self.kelvin, "periodic": not self.rests}
         if (tolerance := self.problem.tolerance) is not None:
-            over = {"worst_miss": self.worst_miss}
+            over["worst_miss"] = self.worst_miss
             if self.worst_miss > tolerance.miss:
                 notes.append(
                     f"Over the tolerance it misses by up to {self.worst_miss:.4g}, where "
                     f"{tolerance.miss:g} is allowed. Use more bits, or solve for a smaller miss."
                 )
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": 1 if self.theta is None else FORMAT_VERSION,
             "format": format,
             "sample_rate_hz": self.sample_rate,
-            "samples": len(self.signal) - 2,
+            "samples": samples,
             "points": points,
             "repetition_hz": self.sample_rate / points,
-            "duration_s": (len(self.signal) - 2) / self.sample_rate,
+            "duration_s": samples / self.sample_rate,
             "unit": self.response.unit,
             "low": low,
             "high": high,
@@ -95,6 +127,7 @@ class Waveform:
             "bits": self.bits,
             "miss": self.miss,
             **over,
+            **self.achieved,
             "work": self.work,
             "source_work": self.source_work,
             "notes": tuple(notes),
@@ -136,10 +169,15 @@ def _extremes(waveform: Waveform) -> tuple[float, float]:
 
 
 def _csv(waveform: Waveform, signal: Array) -> str:
-    times = np.arange(-1, len(signal) - 1) / waveform.sample_rate
-    rows = (f"{t!r},{x!r}" for t, x in zip(times.tolist(), signal.tolist(), strict=True))
-    column = _COLUMNS.get(waveform.response.unit, "signal")
-    return "\n".join([f"time (s),{column}", *rows, ""])
+    columns = {
+        "time (s)": waveform.times[:-1],
+        _COLUMNS.get(waveform.response.unit, "signal"): signal,
+    }
+    if waveform.theta is not None:
+        name = "temperature (K)" if waveform.kelvin else "relative temperature"
+        columns[name] = waveform.theta * (waveform.kelvin or 1.0)
+    rows = (",".join(map(repr, row)) for row in np.column_stack([*columns.values()]).tolist())
+    return "\n".join([",".join(columns), *rows, ""])
 
 
 def _npy(waveform: Waveform, signal: Array) -> bytes:
@@ -222,11 +260,21 @@ def read_with_notes(
         kind, count = FORMATS[stored["format"]], int(stored["samples"])
         rate, low, high = (float(stored[name]) for name in ("sample_rate_hz", "low", "high"))
         response, points = Response(**stored["response"]), int(stored["points"])
-        step = 1 / rate
+        step, rests = 1 / rate, int(not stored.get("periodic"))
+        kelvin = float(stored.get("temperature_unit_k") or 1)
     except (KeyError, TypeError, ValueError, ArithmeticError) as error:
         raise InputError(f"{_beside(path)} is damaged: {error}.") from error
-    signal = np.asarray(read_requested(Request(Path(path), step=step, flags=())).values)[0]
-    if len(signal) != points or not 0 < count <= points - 2:
+    if ("periodic" in stored) != problem.heated:
+        has = "has no" if problem.heated else "has a"
+        raise InputError(f"{path} {has} temperature, so it is for another problem.")
+    request, theta = Request(Path(path), step=step, flags=()), None
+    if problem.heated:
+        if (table := read_table(request).numbers).shape[1] != 3:
+            raise InputError(f"{path} must have three columns: time, signal and temperature.")
+        signal, theta = table[:, 1], table[rests : count + rests, 2] / kelvin
+    else:
+        signal = np.asarray(read_requested(request).values)[0]
+    if len(signal) != points or not 0 < count <= points - 2 * rests:
         raise InputError(f"{path} has {len(signal)} values, and its settings say {points}.")
     if not np.isfinite(signal).all():
         raise InputError(f"{path} is damaged: it holds a value that is not finite.")
@@ -238,5 +286,6 @@ def read_with_notes(
         )
     if kind.full_scale:
         signal = np.interp(signal, (-kind.full_scale, kind.full_scale), (low, high))
-    k = response.power_for(signal[1 : count + 1]) * float(problem.k_i)
-    return Protocol.steps(np.arange(count + 1) * step * damping, k), notes
+    k = response.power_for(signal[rests : count + rests]) * float(problem.k_i)
+    edges = np.arange(count + 1) * step * damping
+    return Protocol.steps(edges, problem.system.join_control(k, theta)), notes

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.physics.anatomy import Anatomy
 from ocp.physics.ends import EQUILIBRIUM, FREE
 from ocp.physics.systems.beam import Beam
+from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, namespace
 
 Positions = Float[Array, "*times axes paths"]
@@ -55,37 +57,66 @@ def has_escaped(beam: Beam, k: float, phase: Phase, inertial: bool) -> Bool[Arra
 
 
 class Boltzmann(NamedTuple):
-    """The equilibrium within the well. `shares` of the paths lie within `radii`, in √(Σ r x²)."""
+    """The equilibrium within the well. `shares` of the paths lie within `radii`, in √(Σ r x²).
+
+    On each axis v is `tilt` × x, plus a Gaussian of variance `temperature`. Only a cycle, whose
+    state is taken to be Gaussian, has a tilt.
+    """
 
     beam: Beam
     k: float
     radii: Float[Array, " radii"]
     shares: Float[Array, " radii"]
     variances: Float[Array, " axes"]
-    free_energy: float  # up to a constant
+    free_energy: float  # up to a constant, at the temperature 1
+    temperature: Float[Array, " axes"] | float = 1.0
+    tilt: Float[Array, " axes"] | float = 0.0
+
+    @classmethod
+    def at_ends(cls, problem: Transition) -> tuple["Boltzmann", "Boltzmann"]:
+        anatomy, none = Anatomy.of(problem.system), np.zeros(0)
+        if problem.turning_point is None:
+            ends = (problem.k_i, None), (problem.k_f, problem.theta_f)
+            first, last = (cls.of(anatomy.beam.at_temperature(x), float(k)) for k, x in ends)
+            return first, last
+        u1, u2, u3 = anatomy.moments(problem.turning_point[None])[0].T
+        k, tilt = float(problem.k_f), u2 / u1
+        return (cls(anatomy.beam, k, none, none, u1, np.nan, u3 - u2 * tilt, tilt),) * 2
 
     @classmethod
     def of(cls, beam: Beam, k: float) -> "Boltzmann":
+        warm = float(Anatomy.of(beam).bath.temperature(k))
         if beam.waist is None:
-            none = np.zeros(0)
-            return cls(beam, k, none, none, 1 / (k * beam.ratios), beam.axes * np.log(k) / 2)
-        share = min(_NEVER / beam.depth(k), -np.expm1(-2 * _RIM**2))
+            none, variances = np.zeros(0), warm / (k * beam.ratios)
+            return cls(beam, k, none, none, variances, beam.axes * np.log(k) / 2, warm)
+        share = min(_NEVER * warm / beam.depth(k), -np.expm1(-2 * _RIM**2))
         radii = np.linspace(0, beam.waist * np.sqrt(-np.log1p(-share) / 2), _RADII)
         middles = (radii[1:] + radii[:-1]) / 2
-        energies = k * potential(Beam(waist=beam.waist), middles[None])
+        energies = k / warm * potential(Beam(waist=beam.waist), middles[None])
         weights = np.exp(-energies) * middles ** (beam.axes - 1) * radii[1]
         total = weights.sum()
         variances = weights @ middles**2 / total / beam.axes / beam.ratios
-        return cls(
-            beam, k, radii, np.append(0, weights.cumsum() / total), variances, -np.log(total)
-        )
+        shares = np.append(0, weights.cumsum() / total)
+        return cls(beam, k, radii, shares, variances, -np.log(total), warm)
 
     def draw(self, random: np.random.Generator, count: int) -> Phase:
         x, v = random.standard_normal((2, self.beam.axes, count))
-        if self.beam.waist is None:
-            return np.stack([x * np.sqrt(self.variances)[:, None], v])
-        radius = np.interp(random.random(count), self.shares, self.radii)
-        return np.stack([x * radius / np.sqrt((x * x).sum(axis=0) * self.beam.ratios[:, None]), v])
+        if len(self.radii):
+            radius = np.interp(random.random(count), self.shares, self.radii)
+            x = x * radius / np.sqrt((x * x).sum(axis=0) * self.beam.ratios[:, None])
+        else:
+            x = x * np.sqrt(self.variances)[:, None]
+        tilt, speed = self._velocities
+        return np.stack([x, tilt * x + speed * v])
+
+    def standard(self, phase: Phase) -> Phase:
+        """With velocities that in this state are independent of x, and of variance 1."""
+        (x, v), (tilt, speed) = phase, self._velocities
+        return np.stack([x, (v - tilt * x) / speed])
+
+    @property
+    def _velocities(self) -> tuple[Array, Array]:
+        return np.reshape(self.tilt, (-1, 1)), np.reshape(self.temperature, (-1, 1)) ** 0.5
 
 
 def gaps(end: str, variances: Float[Array, " axes"], phase: Phase) -> Float[Array, "axes 3 paths"]:

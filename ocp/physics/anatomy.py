@@ -6,16 +6,16 @@ from jaxtyping import Float
 
 from ocp.core.statement import Scalar
 from ocp.core.system import System
+from ocp.physics.systems.bath import Bath
 from ocp.physics.systems.beam import Beam
-from ocp.physics.systems.copies import Copies
 from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.systems.overdamped import OverdampedTrap
-from ocp.physics.systems.stiffness import StiffnessSystem
+from ocp.physics.systems.stiffness import Particle, StiffnessSystem, Wrapper, bath_of
 from ocp.physics.systems.trap import Trap
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.errors import InputError
 
-MODELS: dict[str, type[StiffnessSystem]] = {"underdamped": Trap, "overdamped": OverdampedTrap}
+MODELS: dict[str, type[Particle]] = {"underdamped": Trap, "overdamped": OverdampedTrap}
 
 
 def model_named(name: object) -> str:
@@ -29,9 +29,14 @@ def assembled(
     other_axes: tuple[float, ...] = (),
     waist: float | None = None,
     response_time: float | None = None,
+    damping: float = 1,
+    recoil: float | None = None,
 ) -> StiffnessSystem:
     """The simplest system that has these options."""
-    system = MODELS[model_named(model)]()
+    if damping not in (0, 1):
+        raise InputError(f"In scaled units the damping is 1, or 0 for none. Got {damping}.")
+    bath = Bath(bool(damping), recoil or None)
+    system: StiffnessSystem = MODELS[model_named(model)](bath=bath)
     if len(other_axes) or waist is not None:
         system = Beam(other_axes, waist, system)
     return system if response_time is None else LaggedTrap(response_time, system)
@@ -46,7 +51,7 @@ class Anatomy(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "Anatomy":
         lag = None
-        if type(system) is Copies:
+        while isinstance(system, Wrapper) and not isinstance(system, Beam | LaggedTrap):
             system = system.trap
         if type(system) is LaggedTrap:
             lag, system = system.response_time, system.trap
@@ -58,6 +63,10 @@ class Anatomy(NamedTuple):
         return type(self.beam.trap) in MODELS.values()
 
     @property
+    def bath(self) -> Bath:
+        return bath_of(self.beam)
+
+    @property
     def inertial(self) -> bool:
         return isinstance(self.beam.trap, Trap)
 
@@ -66,7 +75,7 @@ class Anatomy(NamedTuple):
         return "underdamped" if self.inertial else "overdamped"
 
     def moments(self, states: Float[Array, "times state"]) -> Float[Array, "times axes 3"]:
-        """Without inertia the velocity is thermal, so u2 = 0 and u3 = 1."""
+        """Without inertia the velocity plays no part, and u2 = 0 and u3 = 1 stand in for it."""
         xp = namespace(states)
         each = states[:, : self.beam.state_count].reshape(len(states), self.beam.axes, -1)
         return each if self.inertial else xp.concatenate([each, 0 * each, xp.ones_like(each)], -1)

@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
 from ocp.physics.anatomy import Anatomy
-from ocp.physics.thermodynamics import thermodynamics, trap_problem
+from ocp.physics.thermodynamics import ordinary_problem, thermodynamics, trap_problem
 from ocp.physics.transition import Transition
 from ocp.physics.units import positive
 from ocp.runtime.arrays import Array
@@ -46,9 +46,10 @@ class Assessment(NamedTuple):
 def assess(problem: Problem, protocol: Protocol) -> Assessment:
     """Judge any protocol against a problem's target and bounds. Not traceable."""
     books, used = thermodynamics(problem, protocol), protocol.trimmed()
+    problem = trap_problem(problem, "Assessing")
     times = used.edges[:-1, None] + np.diff(used.edges)[:, None] * _PROBES
-    k = used.on_piece(np.broadcast_to(np.arange(len(times))[:, None], times.shape), times)
-    lower, upper = float(problem.lower), float(problem.upper)
+    controls = used.on_piece(np.broadcast_to(np.arange(len(times))[:, None], times.shape), times)
+    k, lower, upper = problem.system.split_control(controls)[0], problem.lower, problem.upper
     slack = _BOUND_SLACK * (upper - lower)
     return Assessment(
         work=float(books.work[-1]),
@@ -56,7 +57,7 @@ def assess(problem: Problem, protocol: Protocol) -> Assessment:
         miss=float(books.miss[-1]),
         k_lowest=float(k.min()),
         k_highest=float(k.max()),
-        keeps_bounds=bool(lower - slack <= k.min() and k.max() <= upper + slack),
+        keeps_bounds=bool(np.all((lower - slack <= controls) & (controls <= upper + slack))),
     )
 
 
@@ -73,6 +74,8 @@ def comparison_protocol(problem: Problem, name: str, duration: float | None = No
     problem = trap_problem(problem, "A comparison protocol")
     if name not in CURVES:
         raise InputError(f"There is no protocol {name!r}. Choose from {', '.join(CURVES)}.")
+    if problem.heated or CURVES[name] not in (_step, _long_time):
+        ordinary_problem(problem, f"The {name} protocol")
     length = problem.duration if duration is None else duration
     if length is None:
         raise InputError(f"The {name} protocol needs a duration, and this problem has none.")

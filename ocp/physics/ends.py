@@ -2,7 +2,7 @@
 
 from jaxtyping import Float
 
-from ocp.core.statement import Scalar
+from ocp.core.statement import Scalar, State
 from ocp.physics.anatomy import Anatomy
 from ocp.physics.systems.stiffness import StiffnessSystem
 from ocp.runtime.arrays import Array, namespace
@@ -13,24 +13,9 @@ EQUILIBRIUM, STATIONARY, FREE = ENDS = ("equilibrium", "stationary", "free")
 States = Float[Array, "times state"]
 
 
-def end_named(name: object, system: StiffnessSystem, timed: bool, tolerant: bool) -> str:
-    """The end, unless it has no meaning in this problem."""
+def end_named(name: object) -> str:
     if (end := str(name).strip().lower()) not in ENDS:
         raise InputError(f'end must be "equilibrium", "stationary" or "free", got {name!r}.')
-    anatomy = Anatomy.of(system)
-    if (tolerant or end != EQUILIBRIUM) and not anatomy.is_built_in:
-        raise InputError("A tolerance or another end needs a built-in trap, whose energy is known.")
-    if end == STATIONARY and not anatomy.inertial:
-        raise InputError(
-            'end = "stationary" needs inertia: without it nothing rings, and only the equilibrium '
-            'is at rest. Use end = "equilibrium" or "free".'
-        )
-    if end == FREE and not timed:
-        raise InputError('With end = "free" the least time is zero. Give a duration.')
-    if end == FREE and tolerant:
-        raise InputError(
-            'With end = "free" there is no target to miss, so leave out the tolerance.'
-        )
     return end
 
 
@@ -45,11 +30,11 @@ def ringing(
     return xp.stack([(felt * u1 - u3) / 2, xp.sqrt(usual) * u2], axis=-1), (felt * u1 + u3) / 2
 
 
-def gaps(end: str, system: StiffnessSystem, states: States, k: Scalar) -> States:
+def gaps(end: str, system: StiffnessSystem, states: States, k: Scalar, target: State) -> States:
     """Relative distances from the end in the trap k, whose largest size is the miss."""
     xp = namespace(system, states, k)
     k = xp.asarray(k)
-    apart = (states - system.equilibrium(k)[None]) / system.equilibrium_scale(k)[None]
+    apart = (states - target[None]) / system.equilibrium_scale(k)[None]
     if end == EQUILIBRIUM:
         return apart
     beam = Anatomy.of(system).beam

@@ -7,12 +7,17 @@ import numpy as np
 from ocp.core.integration import integrate
 from ocp.core.protocol import Protocol
 from ocp.physics.anatomy import Anatomy
+from ocp.physics.ends import STATIONARY
+from ocp.physics.jobs import TIME, WORK
+from ocp.physics.si_scales import Laboratory
 from ocp.physics.transition import Transition
 
 ERRORS = {"frequency": 0.01, "damping": 0.1}
 # A miss that spoils a protocol: one that a few thousand traces show, or a tenth of the whole way.
 _SPOILED, _SPOILED_SHARE = 0.05, 0.1
+_SPOILED_RESULT = 0.25  # of a final variance or a power
 _WIDE = 2.0  # times the larger spread at rest, which is four times the energy
+_HARMLESS = 20e-9  # m. Within that even the tightest focus is harmonic to 1%.
 _POINTS_A_RADIAN, _POINTS = 8, (1024, 65536)
 # Inertia changes the answer by about the larger of k and 1 / duration.
 _NO_INERTIA, _MUCH_INERTIA = 1e-3, 0.05
@@ -28,18 +33,21 @@ class Fragility(NamedTuple):
     warnings: list[str]
 
 
-def fragility(problem: Transition, protocol: Protocol) -> Fragility:
-    protocol, nominal = protocol.trimmed(), problem.nominal
+def fragility(
+    problem: Transition, protocol: Protocol, laboratory: Laboratory | None = None
+) -> Fragility:
+    protocol, nominal = protocol.trimmed(), problem.under(protocol)
     peak, ends = _peak_variance(nominal, protocol), (nominal.initial[0], nominal.target[0])
     sensitivity = {
         name: max(
-            nominal.miss_in(protocol, **dict.fromkeys(ERRORS, 1.0) | {name: 1 + sign * error})
+            problem.miss_in(protocol, **dict.fromkeys(ERRORS, 1.0) | {name: 1 + sign * error})
             for sign in (-1, 1)
         )
         for name, error in ERRORS.items()
     }
     spread, warnings = float(np.sqrt(peak / ends[0])), []
-    if peak > _WIDE**2 * max(ends) and problem.u1_max is None:
+    small = laboratory is not None and laboratory.to(peak, "m**2") < _HARMLESS**2
+    if peak > _WIDE**2 * max(ends) and not small and problem.u1_max is None:
         harmonic = Anatomy.of(problem.system).beam.waist is None
         warnings.append(
             f"The rms position grows to {spread:.3g} times its initial value, where a real trap is "
@@ -54,11 +62,20 @@ def fragility(problem: Transition, protocol: Protocol) -> Fragility:
             )
     spoiled = min(_SPOILED, _SPOILED_SHARE * abs(float(problem.k_f / problem.k_i) - 1))
     tolerated = problem.tolerance is not None and problem.tolerance.frequency > 0
-    if sensitivity["frequency"] > spoiled > 0 and not tolerated:
+    if (
+        problem.objective in (TIME, WORK)
+        and sensitivity["frequency"] > spoiled > 0
+        and not tolerated
+    ):
         warnings.append(
             f"A 1% error in the trap's frequency would miss the target by "
             f"{sensitivity['frequency']:.2g}. Ask for a protocol that allows for it, with "
             "frequency and miss under [tolerance]."
+        )
+    if problem.objective not in (TIME, WORK) and sensitivity["frequency"] > _SPOILED_RESULT:
+        warnings.append(
+            f"A 1% error in the trap's frequency would change the result by "
+            f"{sensitivity['frequency']:.0%}. A shorter duration or narrower bounds are less fragile."
         )
     return Fragility(peak, spread, sensitivity, warnings)
 
@@ -82,8 +99,9 @@ def model_notes(problem: Transition) -> list[str]:
     """Where the other model would be quicker, or right. Time must be in units of m/γ."""
     k, duration = max(abs(problem.k_min), problem.k_max), problem.duration
     inertia = float(k if duration is None else max(k, 1 / duration))
-    if Anatomy.of(problem.system).inertial:
-        if inertia < _NO_INERTIA:
+    if (anatomy := Anatomy.of(problem.system)).inertial:
+        needed = not anatomy.bath.damped or problem.heated or problem.end == STATIONARY
+        if inertia < _NO_INERTIA and not needed:
             return [
                 'Inertia is negligible here. With model = "overdamped" under [trap], or --model '
                 "overdamped, nearly the same answer comes much sooner."

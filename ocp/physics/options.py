@@ -3,32 +3,54 @@
 from typing import Any
 
 from ocp.physics.anatomy import Anatomy, assembled
+from ocp.physics.cycle import POWER
 from ocp.physics.ends import EQUILIBRIUM
+from ocp.physics.jobs import TIME, WORK, objective_named, posed
 from ocp.physics.tolerance import Tolerance
-from ocp.physics.transition import Transition, minimal_time, minimal_work
+from ocp.physics.transition import Transition
 
-_OF_THE_TRAP = ("model", "other_axes", "waist", "response_time")
+STIFFNESSES = ("k_i", "k_f", "k_min", "k_max")
+TEMPERATURES = ("theta_min", "theta_max", "theta_f")
+_OF_THE_TRAP = ("model", "other_axes", "waist", "response_time", "damping", "recoil")
+
+
+def needed_stiffnesses(objective: str, heated: bool, given: set[str]) -> tuple[str, ...]:
+    """Of `STIFFNESSES`. A heated trap with k_i alone is held there."""
+    if objective == POWER:
+        return STIFFNESSES[2:]
+    if heated and given.isdisjoint(STIFFNESSES[1:]):
+        return STIFFNESSES[:1]
+    return STIFFNESSES if objective in (WORK, TIME) else (STIFFNESSES[0], *STIFFNESSES[2:])
+
+
+def missing_stiffnesses(options: dict[str, Any]) -> list[str]:
+    objective = objective_named(options.get("objective"), options.get("duration") is not None)
+    heated, given = not options.keys().isdisjoint(TEMPERATURES), set(options)
+    return [name for name in needed_stiffnesses(objective, heated, given) if name not in given]
 
 
 def transition(
-    duration: float | None = None, tolerance: dict[str, float] | None = None, **options: Any
+    objective: str | None = None, tolerance: dict[str, float] | None = None, **options: Any
 ) -> Transition:
-    """Minimal work if there is a duration, and else minimal time."""
+    """The problem, from options that leave no stiffness missing."""
     system = assembled(**{name: options.pop(name) for name in _OF_THE_TRAP if name in options})
-    options |= {"system": system, "tolerance": Tolerance(**tolerance) if tolerance else None}
-    if duration is None:
-        return minimal_time(**options)
-    return minimal_work(**options, duration=duration)
+    if "k_max" not in options:
+        options |= dict.fromkeys(STIFFNESSES, options["k_i"])
+    objective = objective_named(objective, options.get("duration") is not None)
+    return posed(objective, system, Tolerance(**tolerance) if tolerance else None, **options)
 
 
 def options_of(problem: Transition) -> dict[str, Any]:
     """What `transition` needs in order to make it again, as plain numbers."""
     anatomy = Anatomy.of(problem.system)
     numbers = {
-        **{name: getattr(problem, name) for name in ("k_i", "k_f", "k_min", "k_max", "duration")},
+        **{name: getattr(problem, name) for name in (*STIFFNESSES, "duration")},
         "response_time": anatomy.response_time,
         "u1_max": problem.u1_max,
         "waist": anatomy.beam.waist,
+        "damping": None if anatomy.bath.damped else 0,
+        "recoil": anatomy.bath.recoil,
+        **{name: getattr(problem, name) for name in TEMPERATURES},
     }
     options: dict[str, Any] = {name: float(x) for name, x in numbers.items() if x is not None}
     if anatomy.beam.axes > 1:
@@ -36,6 +58,8 @@ def options_of(problem: Transition) -> dict[str, Any]:
     if (tolerance := problem.tolerance) is not None:
         names = ("frequency", "damping", "miss")
         options["tolerance"] = {name: float(getattr(tolerance, name)) for name in names}
-    if problem.end != EQUILIBRIUM:
+    if problem.objective not in (WORK, TIME):
+        options["objective"] = problem.objective
+    elif problem.end != EQUILIBRIUM:
         options["end"] = problem.end
     return {"model": anatomy.model, **options}

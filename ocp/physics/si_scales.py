@@ -32,6 +32,7 @@ class Laboratory:
     damping: float
     damping_estimated: bool = False
     inertial: ClassVar[bool] = True
+    time_unit: ClassVar[str] = "m/γ"
 
     def __post_init__(self) -> None:
         for name in ("mass", "temperature", "damping"):
@@ -58,10 +59,18 @@ class Laboratory:
         return Massless.made(gamma, kelvin, rate)
 
     @classmethod
+    def undamped(cls, *, mass: Quantity, temperature: Quantity, trap: Quantity) -> "Laboratory":
+        """For `Bath(damped=False)`. The frequency or stiffness `trap` becomes k = 1, so time is
+        counted in the inverse of its angular frequency."""
+        unit = cls.of(mass=mass, temperature=temperature, damping="1 1/s")
+        omega = math.sqrt(units.positive(unit.k(trap, "trap"), "trap"))
+        return Undamped(unit.mass, unit.temperature, omega)
+
+    @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Laboratory":
-        if "friction" not in stored:
-            return cls(**stored)
-        return Massless.made(**stored)
+        if "angular_frequency" in stored:
+            return Undamped(stored["mass"], stored["temperature"], stored["angular_frequency"])
+        return Massless.made(**stored) if "friction" in stored else cls(**stored)
 
     def as_dict(self) -> dict[str, Any]:
         """As the files state it, in SI units."""
@@ -127,6 +136,7 @@ class Massless(Laboratory):
     is the friction, and 1 / `damping` is the unit of time."""
 
     inertial = False
+    time_unit = "γ/κ_i"
 
     @classmethod
     def made(cls, friction: float, temperature: float, relaxation_rate: float) -> "Massless":
@@ -136,6 +146,16 @@ class Massless(Laboratory):
     def as_dict(self) -> dict[str, Any]:
         friction, rate = self.mass * self.damping, self.damping
         return {"friction": friction, "temperature": self.temperature, "relaxation_rate": rate}
+
+
+class Undamped(Laboratory):
+    """With no friction. `damping` is only a scale: its inverse is the unit of time."""
+
+    time_unit = "1/ω_i"
+
+    def as_dict(self) -> dict[str, Any]:
+        own = {"mass": self.mass, "temperature": self.temperature, "damping": 0.0}
+        return own | {"angular_frequency": self.damping}
 
 
 def stokes_friction(radius: float, viscosity: float) -> float:

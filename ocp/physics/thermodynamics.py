@@ -8,6 +8,8 @@ from ocp.core.integration import integrate
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol, piece_nodes
 from ocp.physics.anatomy import Anatomy
+from ocp.physics.cycle import Cycle
+from ocp.physics.spread import Spread
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.errors import InputError
@@ -15,24 +17,27 @@ from ocp.runtime.settings import own_settings
 
 
 class Thermodynamics(eqx.Module):
-    """The books at each time, counted from the equilibrium at k_i. A jump counts from its own
+    """The books at each time, counted from the start. A jump counts from its own
     time on, so the work at the last edge includes the closing jump to k_f.
 
     work = energy + heat = free_energy + irreversible_work
 
-    With several axes these are sums over them. In a Gaussian beam, ⟨U⟩ stands for k u1 / 2.
+    With several axes these are sums over them. In a Gaussian beam, ⟨U⟩ stands for k u1 / 2. A
+    cycle starts in the state to which it settles. The free energy and the irreversible work refer
+    to the initial temperature, so they mean little where the bath's changes, or recoil adds to it.
 
     Attributes:
         k: the real stiffness, which behind a lag is not the command.
-        moments: (u1, u2, u3). Without inertia the velocity is thermal, so u2 = 0 and u3 = 1.
+        moments: (u1, u2, u3). Without inertia the velocity plays no part: u2 = 0 and u3 = 1.
         axes: the same for every axis. `moments` is the first.
         work: done on the particle, ∫ u1 dk / 2.
-        heat: given off to the bath, ∫ (u3 − 1) ds.
+        heat: given off, ∫ (u3 − θ) ds, less any that recoil brings.
         energy: the change of (k u1 + u3) / 2.
         free_energy: the change of the energy minus the entropy, ½ ln(u1 u3 − u2²).
         power: u1 k' / 2, the rate of work between jumps.
         irreversible_power: the rate of `irreversible_work`, which is never negative.
         miss: the relative distance from the problem's end.
+        theta: the bath's temperature, if that is a control.
     """
 
     times: Float[Array, " times"]
@@ -47,6 +52,7 @@ class Thermodynamics(eqx.Module):
     irreversible_power: Float[Array, " times"]
     miss: Float[Array, " times"]
     axes: Float[Array, "times axes 3"] = None
+    theta: Float[Array, " times"] = None
 
 
 @own_settings()
@@ -57,24 +63,32 @@ def thermodynamics(
 
     It works under `jit`, `vmap` and `grad`.
     """
-    problem = trap_problem(problem, "Thermodynamics").nominal
+    problem = trap_problem(problem, "Thermodynamics")
+    command = problem.parts(protocol)[0]
+    problem = problem.under(protocol)
     path, anatomy = integrate(problem, protocol, times), Anatomy.of(problem.system)
     xp, beam = namespace(path, problem), anatomy.beam
     axes, start = anatomy.moments(path.states), anatomy.moments(problem.initial[None])
     u1, u2, u3 = xp.moveaxis(axes, -1, 0)
+    asked, theta = problem.system.split_control(path.controls)
     if anatomy.response_time is not None:
         k = held = path.states[:, -1]
-        slope = (path.controls - k) / xp.asarray(anatomy.response_time)
+        slope = (asked - k) / xp.asarray(anatomy.response_time)
     else:
-        closed, held = path.times >= xp.asarray(protocol.edges)[-1], path.controls
-        k, slope = xp.where(closed, problem.k_f, held), _slope(protocol)(path.times)
+        closed, held = path.times >= xp.asarray(protocol.edges)[-1], asked
+        k, slope = xp.where(closed, problem.k_f, held), _slope(command)(path.times)
     determinant = u1 * u3 - u2 * u2
+    warm = (anatomy.bath.at(theta).heating(held) + 0 * held)[:, None]
     if anatomy.inertial:
-        dissipation = ((u3 - 1) ** 2 + u2 * u2 / determinant) / u3
+        dissipation = (
+            anatomy.bath.damping * ((u3 - warm) ** 2 + (warm * u2) ** 2 / determinant) / u3
+        )
     else:
-        dissipation = (1 - held[:, None] * beam.stiffnesses(u1) * u1) ** 2 / u1
+        dissipation = (warm - held[:, None] * beam.stiffnesses(u1) * u1) ** 2 / u1
     energy = anatomy.energy(path.states, k) - anatomy.energy(problem.initial[None], problem.k_i)
-    entropy = xp.log(determinant / start[..., 0]).sum(axis=1) / 2
+    entropy = (
+        xp.log(determinant / (start[..., 0] * start[..., 2] - start[..., 1] ** 2)).sum(axis=1) / 2
+    )
     return Thermodynamics(
         times=path.times,
         k=k,
@@ -88,6 +102,7 @@ def thermodynamics(
         irreversible_power=dissipation.sum(axis=1),
         miss=xp.abs(problem.gaps(path.states)).max(axis=1),
         axes=axes,
+        theta=theta,
     )
 
 
@@ -99,15 +114,48 @@ def free_energy_change(problem: Transition) -> float:
     return float(np.diff(anatomy.energy(states, ks) - entropies)[0])
 
 
+def engine(problem: Transition, protocol: Protocol) -> dict[str, float]:
+    """A cycle's figures. Its bath counts as hot in the upper half of its range."""
+    protocol, cold, hot = protocol.trimmed(), float(problem.theta_min), float(problem.theta_max)
+    books, lengths = thermodynamics(problem, protocol), np.diff(protocol.edges)
+    middles = protocol(protocol.edges[:-1] + lengths / 2)
+    is_hot = np.asarray(problem.system.split_control(middles)[1]) > (cold + hot) / 2
+    given, work = np.diff(books.heat), float(books.work[-1])
+    taken = -float(given[is_hot].sum())
+    return {
+        "power": -work / float(protocol.duration),
+        "heat_in": taken,
+        "heat_out": float(given[~is_hot].sum()),
+        "hot_time": float(lengths[is_hot].sum()),
+        "efficiency": -work / taken if taken > 0 else np.nan,
+        "carnot_efficiency": 1 - cold / hot,
+        "curzon_ahlborn_efficiency": 1 - (cold / hot) ** 0.5,
+    }
+
+
+def is_ordinary(problem: Transition) -> bool:
+    """Whether a gas at one temperature is the only bath, as between ordinary equilibria."""
+    return problem.isothermal and Anatomy.of(problem.system).bath.damped
+
+
+def ordinary_problem(problem: Problem, purpose: str) -> Transition:
+    if not is_ordinary(problem := trap_problem(problem, purpose)):
+        raise InputError(
+            f"{purpose} rests on a gas at one temperature, so it does not cover zero damping, "
+            "recoil heating or a controlled temperature."
+        )
+    return problem
+
+
 def is_trap_problem(problem: Problem) -> bool:
     """Whether it is a transition in a built-in trap. A subclass may have other physics."""
-    return type(problem) is Transition and Anatomy.of(problem.system).is_built_in
+    return type(problem) in (Transition, Spread, Cycle) and Anatomy.of(problem.system).is_built_in
 
 
 def trap_problem(problem: Problem, purpose: str) -> Transition:
     if not (isinstance(problem, Transition) and is_trap_problem(problem)):
         raise InputError(
-            f"{purpose} needs a problem from minimal_work or minimal_time in a built-in trap."
+            f"{purpose} needs a problem from minimal_work or the like, in a built-in trap."
         )
     return problem
 

@@ -5,17 +5,27 @@ from itertools import product
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.method import MAX_MISS
 from ocp.core.problem import Requirement, number
-from ocp.core.statement import Scalar
+from ocp.core.statement import Scalar, State
+from ocp.physics.systems.copies import Copies
 from ocp.runtime.arrays import Array, frozen, is_traced, namespace
+from ocp.runtime.errors import InputError
 
 # Far under what an experiment resolves, and far over what the solvers and protocol.csv leave.
 LEAST_MISS = 1e-4
 _FEWEST_FREQUENCIES, _A_RADIAN, _DAMPINGS = 17, 6, 5
 _ZOOMS, _CONTENDER = 3, 0.8
+# A trap between the corners is held to this share of the miss, since the worst place lies beside it
+# and not on it.
+_BETWEEN = 0.98
+_MOST_COPIES = 25
+_APART, _A_SIDE = 1.5, 4  # the radians between evenly spread samples, and the most on each side
+_FILE_SHARE = 0.3  # of `MAX_MISS`, which is kept in hand for the rows of protocol.csv
 
 
 class Peak(NamedTuple):
@@ -65,6 +75,31 @@ class Tolerance(eqx.Module):
         sides = [(-1, 1) if is_traced(x) or x != 0 else (0,) for x in frozen(shares)]
         signs = np.array([(0, 0), *product(*sides)]).T
         return namespace(self).stack([1 + x * sign for x, sign in zip(shares, signs, strict=True)])
+
+    def overshoots(
+        self, copies: Copies, gaps: Float[Array, "copies each"], last: State
+    ) -> Float[Array, " rows"]:
+        """By how much each moment of each copy ends above its allowance, and then below it."""
+        margin = MAX_MISS * (_FILE_SHARE + (not copies.exact_step))
+        shares = np.full((copies.count, 1), _BETWEEN)
+        shares[1 : copies.count - copies.added] = 1.0
+        allowed = shares * (last[-1] if copies.priced else self.miss - margin)
+        return jnp.concatenate([gaps - allowed, -gaps - allowed]).ravel()
+
+    def sampled(self, copies: Copies, over: list[Peak], radians: float) -> Copies:
+        """With one more copy at each of these peaks."""
+        if not copies.added:  # A wide range has many peaks, and would take a solve for each.
+            side = min(int(radians * self.frequency / _APART), _A_SIDE)
+            offsets = np.arange(1, side + 1) / (side + 1) * self.frequency
+            over = over + [Peak(0.0, 1 + offset, 1.0) for offset in (*offsets, *-offsets)]
+        if copies.count + len(over) > _MOST_COPIES:
+            raise InputError(
+                f"The miss varies too fast over this tolerance for {_MOST_COPIES} sample traps to "
+                "hold it. Narrow the range, allow a larger miss, or shorten the duration."
+            )
+        _, frequency, damping = np.transpose(over)
+        more = np.append(copies.frequency, frequency), np.append(copies.damping, damping)
+        return Copies(copies.trap, *more, copies.added + len(over), copies.priced)
 
     def peaks(self, miss_at: Callable[[float, float], float], radians: float) -> list[Peak]:
         """The local maxima of the miss over the range, the largest first. `radians` is how far the

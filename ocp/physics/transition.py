@@ -1,11 +1,12 @@
-"""The trap's two problems: from one equilibrium to another in least time, or with least work."""
+"""The trap's problem: from one equilibrium to another in least time, or with least work."""
 
 # mypy takes the abstract variables of `Problem` for fields, which a property may not override.
 # mypy: disable-error-code="misc, override, arg-type"
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,32 +16,36 @@ from jaxtyping import Float
 
 from ocp.core.integration import integrate
 from ocp.core.method import MAX_MISS
-from ocp.core.problem import Problem, Requirement, finite, number
+from ocp.core.problem import Problem, Requirement, finite
 from ocp.core.protocol import Protocol
 from ocp.core.side_conditions import SideConditions
-from ocp.core.statement import Scalar, State
+from ocp.core.statement import Control, Scalar, State
 from ocp.physics import ends
 from ocp.physics.anatomy import Anatomy
 from ocp.physics.systems.copies import Copies, stiffening
+from ocp.physics.systems.heated import Heated
+from ocp.physics.systems.lagged import LaggedTrap
 from ocp.physics.systems.stiffness import StiffnessSystem
-from ocp.physics.systems.trap import Trap
 from ocp.physics.tolerance import Peak, Tolerance
 from ocp.runtime.arrays import Array, as_float, namespace
 from ocp.runtime.errors import InputError
 
-# A trap between the corners of a tolerance is held to this share of the miss, since the worst place
-# lies beside it and not on it.
-_BETWEEN = 0.98
-_MOST_COPIES = 25
-_APART, _A_SIDE = 1.5, 4  # the radians between evenly spread samples, and the most on each side
-_FILE_SHARE = 0.3  # of `MAX_MISS`, which is kept in hand for the rows of protocol.csv
+_OUTSIDE = "{} ({}) must be positive, and lie between theta_min ({}) and theta_max ({})."
+_ON_BOUND = (
+    "The final temperature lies on a bound, so the particle only approaches it, and no protocol "
+    "reaches it in a finite time. Widen that bound."
+)
+
+Kind = TypeVar("Kind", bound="Transition")
+Layer = TypeVar("Layer", bound=StiffnessSystem)
 
 
 class Transition(Problem):
     """From equilibrium at `k_i` to the `end` at `k_f`, with the stiffness between the bounds.
 
     The cost is the work in kT, or the duration where `duration` is None. With a `tolerance`, the
-    system is made of copies of the trap, and `nominal` is the problem without them.
+    system is made of copies of the trap, and `nominal` is the problem without them. With bounds
+    on the bath's temperature θ, the control is (k, θ), or θ alone if the bounds on k are equal.
     """
 
     system: StiffnessSystem
@@ -52,24 +57,75 @@ class Transition(Problem):
     u1_max: Scalar | None = None
     tolerance: Tolerance | None = None
     end: str = eqx.field(default=ends.EQUILIBRIUM, static=True)
+    theta_min: Scalar = None
+    theta_max: Scalar = None
+    theta_f: Scalar | None = None
+    # A turn of a cycle starts and ends here, and not in equilibrium.
+    turning_point: State | None = None
+
+    @property
+    def objective(self) -> str:
+        return "time" if self.duration is None else "work"
+
+    @property
+    def heated(self) -> bool:
+        return self.theta_min is not None
+
+    @property
+    def holds_k(self) -> bool:
+        """Whether θ is the only control."""
+        return self.heated and self._layer(Heated).stiffness is not None
+
+    @property
+    def isothermal(self) -> bool:
+        """Whether all heat is exchanged at the initial temperature."""
+        return not self.heated and Anatomy.of(self.system).bath.recoil is None
+
+    @property
+    def trap(self) -> StiffnessSystem:
+        """The system under k alone."""
+        return self._layer(Heated).trap if self.heated else self.system
+
+    @property
+    def copies(self) -> Copies:
+        return self._layer(Copies)
+
+    def recast(self, kind: type[Kind], system: StiffnessSystem) -> Kind:
+        """The same numbers, as another kind of problem."""
+        return kind(**{x.name: getattr(self, x.name) for x in fields(self)} | {"system": system})
+
+    def _layer(self, kind: type[Layer]) -> Layer:
+        system = self.system
+        while not isinstance(system, kind):
+            system = system.trap  # type: ignore[attr-defined]
+        return system
+
+    def with_trap(self, trap: StiffnessSystem, **changes: Any) -> "Transition":
+        held = changes.get("k_i", self.k_i) if self.holds_k else None
+        return replace(self, system=Heated(trap, held) if self.heated else trap, **changes)
 
     @property
     def nominal(self) -> "Transition":
-        if self.tolerance is None:
+        return self if self.tolerance is None else self.with_trap(self.copies.trap, tolerance=None)
+
+    @property
+    def unlagged(self) -> "Transition":
+        """A nominal trap under its real stiffness, in place of the command."""
+        if not isinstance(trap := self.trap, LaggedTrap):
             return self
-        return replace(self, system=self._copies.trap, tolerance=None)
+        start = None if self.turning_point is None else self.turning_point[:-1]
+        return self.with_trap(trap.trap, turning_point=start)
+
+    def under(self, protocol: Protocol) -> "Transition":
+        """The transition that the real particle makes, whose running cost is its heat."""
+        return self.nominal
 
     @property
     def factors(self) -> Float[Array, "2 traps"]:
         """On the frequency and on the damping, of each trap that the solvers see."""
         if self.tolerance is None:
             return np.ones((2, 1))
-        return namespace(self).stack([self._copies.frequency, self._copies.damping])
-
-    @property
-    def _copies(self) -> Copies:
-        assert isinstance(self.system, Copies)
-        return self.system
+        return namespace(self).stack([self.copies.frequency, self.copies.damping])
 
     @property
     def _lands_exactly(self) -> bool:
@@ -77,15 +133,21 @@ class Transition(Problem):
 
     @property
     def _seeks_least_miss(self) -> bool:
-        return self.tolerance is not None and self._copies.priced
+        return self.tolerance is not None and self.copies.priced
 
     @property
     def initial(self) -> State:
-        return self.system.equilibrium(self.k_i)
+        start = self.turning_point
+        return self.system.equilibrium(self.k_i) if start is None else start
 
     @property
     def target(self) -> State:
-        return self.system.equilibrium(self.k_f)
+        start = self.turning_point
+        return self._final_system.equilibrium(self.k_f) if start is None else start
+
+    @property
+    def _final_system(self) -> StiffnessSystem:
+        return self.system.at_temperature(self.theta_f)
 
     @property
     def fixed(self) -> tuple[bool, ...]:
@@ -104,12 +166,12 @@ class Transition(Problem):
             cap = namespace(self).concatenate([self.u1_max[..., None], none[..., 1:]], axis=-1)
             side = replace(side, state_lower=-none, state_upper=cap, ceilings=(0,))
         if self.tolerance is not None:
-            rows = 2 * self._copies.count * self._copies.trap.state_count
+            rows = 2 * self.copies.count * self.copies.trap.state_count
             side = replace(
                 side,
                 boundary_inequality=partial(_overshoots, self),
                 counts=(0, 0, rows),
-                free_start=(count - 1,) * self._copies.priced,
+                free_start=(count - 1,) * self.copies.priced,
             )
         elif self.end == ends.STATIONARY:
             rows = 2 * Anatomy.of(self.system).beam.axes
@@ -117,12 +179,12 @@ class Transition(Problem):
         return side
 
     @property
-    def lower(self) -> Scalar:
-        return self.k_min
+    def lower(self) -> Control:
+        return self.system.join_control(self.k_min, self.theta_min)
 
     @property
-    def upper(self) -> Scalar:
-        return self.k_max
+    def upper(self) -> Control:
+        return self.system.join_control(self.k_max, self.theta_max)
 
     @property
     def least_time(self) -> bool:
@@ -140,25 +202,56 @@ class Transition(Problem):
         for name in ("k_i", "k_f", "k_min", "k_max"):
             yield finite(name, getattr(self, name))
         yield (
-            self.k_min < self.k_max,
+            self.k_min == self.k_max if self.holds_k else self.k_min < self.k_max,
             lambda: f"k_min ({self.k_min}) must be below k_max ({self.k_max}).",
         )
         if self.tolerance is not None:
             yield from self.tolerance.requirements()
-        yield from self._confines("k_i", self.k_i)
-        yield from self._confines("k_f", self.k_f)
+        if self.heated:
+            yield from self._warms()
+        if Anatomy.of(self.system).bath.recoil is not None:
+            yield (
+                self.k_min >= 0,
+                lambda: "Recoil follows the laser's power, so it takes no negative stiffness.",
+            )
+        yield from self._confines("k_i", self.k_i, self.system)
+        yield from self._confines("k_f", self.k_f, self._final_system)
         yield from super().requirements()
 
-    def _confines(self, name: str, k: Scalar) -> Iterator[Requirement]:
+    def _warms(self) -> Iterator[Requirement]:
+        low, high = self.theta_min, self.theta_max
+        yield (
+            (low >= 0) & (low < high) & (high < np.inf),
+            lambda: f"theta_min ({low}) must be from 0 to under a finite theta_max ({high}).",
+        )
+        for name, theta in self._temperatures().items():
+            yield (
+                (theta > 0) & (low <= theta) & (theta <= high),
+                partial(_OUTSIDE.format, name, theta, low, high),
+            )
+
+    def _temperatures(self) -> dict[str, Scalar]:
+        """Those at which the bath rests."""
+        return {"The initial temperature": self.initial_theta, "theta_f": self.final_theta}
+
+    @property
+    def initial_theta(self) -> Scalar:
+        return 1.0 if self.turning_point is None else self.final_theta
+
+    @property
+    def final_theta(self) -> Scalar:
+        return 1.0 if self.theta_f is None else self.theta_f
+
+    def _confines(self, name: str, k: Scalar, system: StiffnessSystem) -> Iterator[Requirement]:
         yield k > 0, lambda: f"{name} must be positive to have an equilibrium, got {k}."
         yield (
             (self.k_min <= k) & (k <= self.k_max),
             lambda: f"{name} ({k}) must lie between k_min ({self.k_min}) and k_max ({self.k_max}).",
         )
-        yield from self.system.holds(name, k)
+        yield from system.holds(name, k)
         if self.u1_max is not None:
             with np.errstate(all="ignore"):  # The requirements above speak for a bad k.
-                rest = self.system.equilibrium(k)[..., 0]
+                rest = system.equilibrium(k)[..., 0]
             yield (
                 (self.u1_max > rest) & (self.u1_max < np.inf),
                 lambda: (
@@ -170,7 +263,7 @@ class Transition(Problem):
     def terminal_cost(self, state: State) -> Scalar:
         """The change of energy, unless that is zero, as between harmonic equilibria."""
         anatomy, own = Anatomy.of(self.system), super().terminal_cost(state)
-        changes = anatomy.beam.waist is not None or not self._lands_exactly
+        changes = anatomy.beam.waist is not None or not (self._lands_exactly and self.isothermal)
         if self.least_time or not changes or self._seeks_least_miss:
             return own
         states, ks = jnp.stack([self.initial, state]), jnp.stack([self.k_i, self.k_f])
@@ -184,12 +277,14 @@ class Transition(Problem):
                     f"The start is only {start:.3g} from the end, within tolerance.miss, so the "
                     "least time is zero. Allow a smaller miss."
                 )
-        if self.k_i == self.k_f or not self._lands_exactly:
+        if self.holds_k and self._lands_exactly and self.final_theta != 1:
+            return _ON_BOUND * (self.final_theta in (self.theta_min, self.theta_max)) or None
+        if self.k_i == self.k_f or self.heated or not self._lands_exactly:
             return None
         return self.system.obstacle(float(self.k_f), float(self.k_min), float(self.k_max))
 
     def caveat(self) -> str:
-        if self.k_f > self.k_min or not self._lands_exactly:
+        if self.k_f > self.k_min or self.heated or not self._lands_exactly:
             return ""
         return (
             "k_f equals k_min, which the particle reaches only by parametric heating, and these "
@@ -211,36 +306,49 @@ class Transition(Problem):
         timed = self.duration is not None and self.tolerance is None and self.end != ends.FREE
         return replace(self, duration=None) if timed else None
 
-    def holding_control(self) -> Scalar:
-        return self.k_f
+    def holding_control(self) -> Control:
+        return self.system.join_control(self.k_f, self.final_theta)
+
+    def is_idle(self) -> bool:
+        """With two temperatures, a round trip can give work."""
+        return super().is_idle() and (self.least_time or self.isothermal)
 
     def miss(self, state: State, size: State | None = None) -> Scalar:
         if self.tolerance is None and self.end == ends.STATIONARY:
             return abs(self.gaps(state[None])).max()
-        distance = (state - self.target) / self.system.equilibrium_scale(self.k_f)
+        distance = (state - self.target) / self._final_system.equilibrium_scale(self.k_f)
         xp = namespace(distance)
         return xp.where(np.array(self.fixed), xp.abs(distance), 0.0).max()
 
     def gaps(self, states: Float[Array, "times state"]) -> Float[Array, "times state"]:
         """Of states of the nominal trap from the end. The largest in size is the miss."""
-        return ends.gaps(self.end, self.nominal.system, states, self.k_f)
+        nominal = self.nominal
+        return ends.gaps(self.end, nominal._final_system, states, self.k_f, nominal.target)
 
     def varied(self, frequency: Scalar, damping: Scalar) -> "Transition":
         """The trap with its frequencies and damping off by these factors, in its own units."""
         stiffer, nominal = stiffening(frequency, damping), self.nominal
         names = ("k_i", "k_f", "k_min", "k_max")
-        return replace(
-            nominal,
-            system=nominal.system.with_damping(damping),
+        return nominal.with_trap(
+            nominal.trap.with_damping(damping),
             **{name: as_float(getattr(self, name) * stiffer) for name in names},
             duration=None if self.duration is None else as_float(self.duration * damping),
             u1_max=None,
         )
 
-    @staticmethod
-    def seen_by(protocol: Protocol, frequency: float, damping: float) -> Protocol:
+    def seen_by(self, protocol: Protocol, frequency: float, damping: float) -> Protocol:
         """The same protocol in that trap's units."""
-        return Protocol(protocol.edges * damping, protocol.values * stiffening(frequency, damping))
+        k, theta = self.system.split_control(protocol.values)
+        values = self.system.join_control(k * stiffening(frequency, damping), theta)
+        return Protocol(protocol.edges * damping, values)
+
+    def parts(self, protocol: Protocol) -> tuple[Protocol, Protocol | None]:
+        """The stiffness, and the temperature if that is a control."""
+        if protocol.values.shape[2:] != np.shape(self.lower):
+            wanted = "k and θ" if np.ndim(self.lower) else "θ" if self.heated else "k"
+            raise InputError(f"This problem's protocol must give {wanted}, and nothing else.")
+        k, theta = self.system.split_control(protocol.values)
+        return Protocol(protocol.edges, k), Protocol(protocol.edges, theta) if self.heated else None
 
     def miss_in(self, protocol: Protocol, frequency: float, damping: float) -> float:
         """The miss of `protocol` in that trap, or infinity if the moments overflow."""
@@ -257,37 +365,24 @@ class Transition(Problem):
     def radians(self, protocol: Protocol) -> float:
         """About how far the moments of the fastest axis turn or relax along `protocol`."""
         ratio = Anatomy.of(self.system).beam.ratios.max()
-        k = ratio * max(np.abs(protocol.values).max(), self.k_i)
+        k = ratio * max(np.abs(self.parts(protocol)[0].values).max(), self.k_i)
         return float(2 * protocol.duration / self.system.time_scale(k))
 
     def stricter(self, protocol: Protocol) -> "Transition | None":
         if self.tolerance is None:
             return None
-        copies, allowed = self._copies, self.tolerance.miss
+        copies, allowed = self.copies, self.tolerance.miss
         if copies.priced:
             allowed = max(self.miss_in(protocol, *pair) for pair in self.factors.T) + MAX_MISS
         over = [peak for peak in self.peak_misses(protocol) if peak.miss > allowed]
         if not over:
             return None
-        if not copies.added:  # A wide range has many peaks, and would take a solve for each.
-            side = min(int(self.radians(protocol) * self.tolerance.frequency / _APART), _A_SIDE)
-            offsets = np.arange(1, side + 1) / (side + 1) * self.tolerance.frequency
-            over += [Peak(0.0, 1 + offset, 1.0) for offset in (*offsets, *-offsets)]
-        if copies.count + len(over) > _MOST_COPIES:
-            raise InputError(
-                f"The miss varies too fast over this tolerance for {_MOST_COPIES} sample traps to "
-                "hold it. Narrow the range, allow a larger miss, or shorten the duration."
-            )
-        _, frequency, damping = np.transpose(over)
-        more = np.append(copies.frequency, frequency), np.append(copies.damping, damping)
-        return replace(
-            self, system=Copies(copies.trap, *more, copies.added + len(over), copies.priced)
-        )
+        return self.with_trap(self.tolerance.sampled(copies, over, self.radians(protocol)))
 
     def closest(self) -> "tuple[Transition, float] | None":
-        if self.tolerance is None or self.duration is None or self._copies.priced:
+        if self.tolerance is None or self.duration is None or self.copies.priced:
             return None
-        return replace(self, system=replace(self._copies, priced=True)), float(self.tolerance.miss)
+        return self.with_trap(replace(self.copies, priced=True)), float(self.tolerance.miss)
 
 
 def _ringing(problem: Transition, first: State, last: State) -> Float[Array, " rows"]:
@@ -295,96 +390,9 @@ def _ringing(problem: Transition, first: State, last: State) -> Float[Array, " r
 
 
 def _overshoots(problem: Transition, first: State, last: State) -> Float[Array, " rows"]:
-    """By how much each moment of each copy ends above its allowance, and then below it."""
-    copies, tolerance = problem._copies, problem.tolerance
-    assert tolerance is not None
-    each = copies.trap.state_count
-
     def gaps_of(state: State, factors: Float[Array, "2"]) -> State:
         return problem.varied(*factors).gaps(state[None])[0]
 
-    states = last[: copies.count * each].reshape(-1, each)
-    gaps = jax.vmap(gaps_of, (0, 1))(states, problem.factors).ravel()
-    margin = MAX_MISS * (_FILE_SHARE + (not copies.exact_step))
-    allowed = last[-1] if copies.priced else tolerance.miss - margin
-    shares = np.full(copies.count, _BETWEEN)
-    shares[1 : copies.count - copies.added] = 1.0
-    allowed *= np.repeat(shares, each)
-    return jnp.concatenate([gaps - allowed, -gaps - allowed])
-
-
-def _transition(
-    system: StiffnessSystem | None,
-    u1_max: object,
-    tolerance: Tolerance | None,
-    end: str,
-    **given: object,
-) -> Transition:
-    given |= {} if u1_max is None else {"u1_max": u1_max}
-    numbers = {name: number(name, value) for name, value in given.items()}
-    for name, value in numbers.items():
-        if value.ndim:
-            raise InputError(
-                f"{name} must be one number, got shape {value.shape}. "
-                "For many problems use jax.vmap or ocp.sweep."
-            )
-    system = system or Trap()
-    end = ends.end_named(end, system, "duration" in given, tolerance is not None)
-    if tolerance is not None:
-        if not isinstance(tolerance, Tolerance):
-            raise InputError(f"tolerance must be an ocp.Tolerance, got {tolerance!r}.")
-        system = Copies(system, *tolerance.corners())
-    problem = Transition(
-        system=system, tolerance=tolerance, end=end, **{"duration": None, **numbers}
-    )
-    problem.validate()
-    return problem
-
-
-def minimal_work(
-    k_i: float | Scalar,
-    k_f: float | Scalar,
-    k_min: float | Scalar,
-    k_max: float | Scalar,
-    duration: float | Scalar,
-    *,
-    system: StiffnessSystem | None = None,
-    u1_max: float | Scalar | None = None,
-    tolerance: Tolerance | None = None,
-    end: str = ends.EQUILIBRIUM,
-) -> Transition:
-    """The least work, in kT, that reaches the target in `duration`.
-
-    Args:
-        system: the default is `Trap()`.
-        u1_max: a cap on the variance of the position at all times, on the first axis.
-        tolerance: a range of traps, in all of which the protocol must nearly land.
-        end: "equilibrium"; "stationary", at rest in the final trap at whatever temperature; or
-            "free". The work includes the closing jump to `k_f`.
-    """
-    return _transition(
-        system,
-        u1_max,
-        tolerance,
-        end,
-        k_i=k_i,
-        k_f=k_f,
-        k_min=k_min,
-        k_max=k_max,
-        duration=duration,
-    )
-
-
-def minimal_time(
-    k_i: float | Scalar,
-    k_f: float | Scalar,
-    k_min: float | Scalar,
-    k_max: float | Scalar,
-    *,
-    system: StiffnessSystem | None = None,
-    u1_max: float | Scalar | None = None,
-    tolerance: Tolerance | None = None,
-    end: str = ends.EQUILIBRIUM,
-) -> Transition:
-    """The least time in which the target can be reached, with the options of `minimal_work`."""
-    return _transition(system, u1_max, tolerance, end, k_i=k_i, k_f=k_f, k_min=k_min, k_max=k_max)
+    assert problem.tolerance is not None
+    gaps = jax.vmap(gaps_of, (0, 1))(problem.copies.states(last), problem.factors)
+    return problem.tolerance.overshoots(problem.copies, gaps, last)

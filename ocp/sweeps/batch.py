@@ -15,6 +15,7 @@ from ocp.core.protocol import Protocol
 from ocp.core.snapshot import entered, left
 from ocp.core.solution import ARC_SYMBOLS, LOWER, SINGULAR, UPPER, Solution
 from ocp.core.solve import solve
+from ocp.physics.jobs import WORK
 from ocp.physics.thermodynamics import is_trap_problem
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array
@@ -45,6 +46,7 @@ def batchable(problems: Problem, count: int) -> Bool[Array, " problems"]:
         k_f = problems.k_f
         fit &= (k_f != problems.k_i) & (k_f != problems.k_min) & (k_f != problems.k_max)
         fit &= problems.tolerance is None  # So does the check between a tolerance's samples.
+        fit &= problems.objective == WORK and not problems.heated  # The others have rivals too.
     return fit
 
 

@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ocp.files.problem_keys import KEYS, WORDS
+from ocp.physics.options import missing_stiffnesses
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import DELIMITERS, decode, encoding_of, read_bytes, readings, tidy
 
 NUMBERS = ("k_i", "k_f", "k_min", "k_max", "duration")
 FILE = "file"
-_OPTIONAL = ("response_time", "u1_max")
+_OPTIONAL = tuple(key for key in KEYS["scaled"] if key not in (*NUMBERS, *WORDS))
 _KNOWN = {FILE} | {
     name.replace("_", "")
     for table in KEYS
@@ -60,8 +61,8 @@ class Sheet(NamedTuple):
 
 
 class CaseTable(NamedTuple):
-    """Scaled cases. `options` holds what a row gives besides the five numbers, and `rejected` the
-    complaint about each row that could not be read."""
+    """Scaled cases, with NaN for a number left out. `options` holds what a row gives besides the
+    five numbers, and `rejected` the complaint about each row that could not be read."""
 
     names: list[str]
     numbers: Float[Array, "rows 5"]
@@ -111,10 +112,14 @@ def read_cases(source: str | Path | Sheet) -> CaseTable:
         try:
             sheet.check_width(row)
             for column, (field, text) in enumerate(zip(fields, texts, strict=True)):
-                if column < 5 - table.least_time[index]:
-                    table.numbers[index, column] = _number(field, text, values[text], marks)
-                elif tidy(text):
+                if column >= len(NUMBERS) and tidy(text):
                     options[field] = _number(field, text, values[text], marks)
+            given = {field: text for field, text in zip(fields, texts, strict=True) if tidy(text)}
+            needed = missing_stiffnesses(given | options)
+            for column, field in enumerate(NUMBERS):
+                if field in given or field in needed:
+                    text = texts[column]
+                    table.numbers[index, column] = _number(field, text, values[text], marks)
         except InputError as error:
             table.rejected[index] = f"Line {line}: {error}"
         else:

@@ -28,7 +28,13 @@ class KeyedCase(NamedTuple):
 
 
 def is_keyed(header: list[str]) -> bool:
-    return "ki" not in header and not {FILE, "initial", "trap.initial"}.isdisjoint(header)
+    return "ki" not in header and not {
+        FILE,
+        "initial",
+        "trap.initial",
+        "max",
+        "trap.max",
+    }.isdisjoint(header)
 
 
 def keyed_cases(sheet: Sheet) -> tuple[dict[int, KeyedCase], dict[int, str]]:

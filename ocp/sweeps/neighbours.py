@@ -21,7 +21,14 @@ def coordinates(problems: Problem, count: int) -> Points:
         # A protocol's shape follows the stiffness ratios and the number of oscillations.
         k, rest = (
             np.sqrt(problems.k_i) * np.sqrt(problems.k_f),
-            (problems.system, problems.u1_max, problems.tolerance),
+            (
+                problems.system,
+                problems.u1_max,
+                problems.tolerance,
+                problems.theta_min,
+                problems.theta_max,
+                problems.theta_f,
+            ),
         )
         columns = [2 * np.log(problems.k_f / problems.k_i), np.log(k) / 2]
         columns += [np.arcsinh(problems.k_min / k), np.log(problems.k_max / k) / 2]

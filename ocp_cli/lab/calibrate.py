@@ -49,6 +49,7 @@ def calibrate(
         from ocp.files import style
         from ocp.lab.drive import clock_rate
         from ocp.physics import units
+        from ocp.physics.thermodynamics import ordinary_problem
         from ocp.runtime import atomic
         from ocp.runtime.text import readings
 
@@ -56,14 +57,14 @@ def calibrate(
         value: Callable[[str, str, str], float | None] = units.quantity
         if result is not None:
             source = Source.load(result)
-            problem, laboratory = source.problem, source.laboratory
+            problem, laboratory = ordinary_problem(source.problem, "Calibrating"), source.laboratory
             ratio = float(problem.k_f / problem.k_i) if ratio is None else ratio
             if laboratory is not None:
                 known = {"mass": laboratory.mass, "temperature": laboratory.temperature}
             elif all(map(readings, [bandwidth or "0", *(leak_frequency or ())])):
                 value = source.value
-            if isinstance(problem.system, ocp.LaggedTrap):
-                known["response_time"] = problem.system.response_time / clock_rate(laboratory)
+            if isinstance(trap := problem.nominal.trap, ocp.LaggedTrap):
+                known["response_time"] = trap.response_time / clock_rate(laboratory)
         if ratio is None:
             raise ocp.InputError("Give the STEP's stiffness --ratio, or a --result that has it.")
         given = ("mass", mass, "kg"), ("temperature", temperature, "K")

@@ -90,6 +90,7 @@ def export(
                 bits=FORMATS[form].bits if bits is None else bits,
                 span=(limits[0], limits[1]) if limits else None,
                 protocol=None if protocol == "optimal" else source.protocol(protocol, clock),
+                temperature=source.laboratory.temperature if source.laboratory else None,
             )
         waveform.save(out, form)
         atomic.write(figure, style.png(lab.plot(waveform)))
@@ -113,6 +114,15 @@ def export(
             ),
             ("saved", str(out)),
         ]
+        if not waveform.rests:
+            rows[0], rows[2] = (
+                ("samples", f"{data['samples']} in {duration}"),
+                ("play", "in a loop"),
+            )
+        for name, value in waveform.achieved.items():
+            meaning = "kT γ/m" if name == "power" else "times the initial"
+            rows = [row for row in rows if row[0] != "miss"]
+            rows.insert(-2, (name.replace("_", " "), f"{value:.6g} {meaning}"))
         if Anatomy.of(source.problem.system).beam.waist is not None:
             landing = land(source.problem, waveform.protocol)
             data["ensemble"], miss = landing.as_dict(), shown(landing.miss, "", prefix=False)

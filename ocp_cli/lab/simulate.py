@@ -99,8 +99,9 @@ def simulate(
             ("work", f"{shown(run.work, 'kT', prefix=False)}, spread {data['work_spread']:.3g} kT"),
             ("predicted work", f"{run.predicted_work:.6g} kT"),
             ("moments", f"{run.deviation:.2f} standard errors from the moment equations"),
-            ("⟨exp(ΔF − W)⟩", shown(run.jarzynski, "", prefix=False)),
         ]
+        if run.problem.isothermal:
+            rows.append(("⟨exp(ΔF − W)⟩", shown(run.jarzynski, "", prefix=False)))
         if (landing := run.landing) is not None:
             escapes = f", and {landing.escaped:.2%} escape" if landing.escaped else ""
             rows.append(("final miss", shown(landing.miss, "", prefix=False) + escapes))
@@ -110,6 +111,8 @@ def simulate(
                 columns[name] = run.moments.value[:, n]
                 columns[f"{name}_error"] = run.moments.error[:, n]
                 columns[f"{name}_predicted"] = run.predicted_moments[:, n]
+            if run.theta is not None:
+                columns["theta"] = run.theta
             if source.laboratory is not None:
                 columns["time_s"] = source.laboratory.to(run.times, "s")
             np.save(works := io.BytesIO(), run.works)

@@ -85,11 +85,13 @@ class Source:
         table = read_table(Request(path, limit_mib=_PROTOCOL_MIB, flags=()))
         names = [name.lower() or unit for name, unit in column_labels(table)]
         columns = dict(zip(names, table.numbers.T, strict=True))
-        lagged = isinstance(self.problem.system, ocp.LaggedTrap)
+        lagged = isinstance(self.problem.nominal.trap, ocp.LaggedTrap)
         control = "command" if lagged and "command" in columns else "k"
-        if not {"s", control} <= set(columns):
+        if not {"s", control, *["theta"] * self.problem.heated} <= set(columns):
+            wanted = "s, k and theta" if self.problem.heated else "s and k"
             raise ocp.InputError(
-                f"{path} needs columns named s and k, or the settings file {path}.json that "
+                f"{path} needs columns named {wanted}, or the settings file {path}.json that "
                 "ocp export wrote with it."
             )
-        return ocp.Protocol.linear(columns["s"], columns[control])
+        values = self.problem.system.join_control(columns[control], columns.get("theta"))
+        return ocp.Protocol.linear(columns["s"], values)

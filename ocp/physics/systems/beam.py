@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from ocp.core.problem import Requirement, number
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.core.steps import explicit_step
 from ocp.core.system import Guess
-from ocp.physics.systems.stiffness import Part, StiffnessSystem
+from ocp.physics.systems.stiffness import Part, StiffnessSystem, Wrapper, bath_of
 from ocp.physics.systems.trap import Trap
 from ocp.runtime.arrays import Array, is_traced, namespace
 from ocp.runtime.errors import InputError
@@ -30,12 +31,13 @@ _SUBSTEPS = 4
 Variances = Float[Array, "*batch axes"]
 
 
-class Beam(StiffnessSystem):
+class Beam(Wrapper):
     """One power sets the stiffness of every axis. k is that of the first axis, at the centre.
 
     With a waist w the potential is U = (k w²/4) (1 − exp(−2 Σ r x²/w²)), where r is each axis's
     stiffness over the first's. The moment equations are then closed by taking the state to be
-    Gaussian, so that each axis feels its mean stiffness. The state is each axis's in turn.
+    Gaussian, so that each axis feels its mean stiffness. The state is each axis's in turn. Recoil
+    heats every axis alike.
 
     Args:
         other_axes: up to two more axes, as their frequencies over the first's.
@@ -99,17 +101,17 @@ class Beam(StiffnessSystem):
         return -(self.waist**2) / 4 * xp.expm1(-logs / 2)
 
     def dynamics(self, state: State, control: Scalar) -> State:
-        return jax.vmap(self.trap.dynamics)(*self._each(state, control)).ravel()
+        return self._each("dynamics", state, control).ravel()
 
     def running_cost(self, state: State, control: Scalar) -> Scalar:
-        return jax.vmap(self.trap.running_cost)(*self._each(state, control)).sum()
+        return self._each("running_cost", state, control).sum()
 
     def coupling(self) -> Bool[Array, "state state"] | None:
         separate = np.kron(np.eye(self.axes, dtype=bool), self.trap.coupled())
         return separate if self.waist is None else None
 
     def rate(self, state: State, control: Scalar) -> Scalar:
-        return jax.vmap(self.trap.rate)(*self._each(state, control)).max()
+        return self._each("rate", state, control).max()
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         def part(state: State, _: None) -> tuple[State, Scalar]:
@@ -123,53 +125,58 @@ class Beam(StiffnessSystem):
     def short_step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         if self.waist is not None:
             return explicit_step(self, state, lambda _: control, length)
-        end, costs = jax.vmap(self.trap.step, (0, 0, None))(*self._each(state, control), length)
+        end, costs = self._each("step", state, control, length)
         return end.ravel(), costs.sum()
 
-    def _each(self, state: State, k: Scalar) -> tuple[Float[Array, "axes moments"], Variances]:
-        """Each axis's state, and the stiffness that it feels."""
-        states = jnp.reshape(state, (self.axes, -1))
-        return states, k * self.stiffnesses(states[:, 0])
+    def _axis_at(self, share: Scalar) -> StiffnessSystem:
+        """An axis that feels this share of k, and all of the light."""
+        return self.trap.in_bath(lambda bath: bath.brighter(1 / share))
 
-    def _felt_at_rest(self, k: Scalar) -> list[Scalar]:
+    def _each(self, method: str, state: State, k: Scalar, *more: Scalar) -> Any:
+        """A method of each axis, under the stiffness that it feels."""
+
+        def one(state: State, share: Scalar) -> Any:
+            return getattr(self._axis_at(share), method)(state, k * share, *more)
+
+        states = jnp.reshape(state, (self.axes, -1))
+        return jax.vmap(one)(states, self.stiffnesses(states[:, 0]))
+
+    def _at_rest(self, method: str, k: Scalar) -> State:
         """In equilibrium a is the same on all n axes, and solves depth × a = (1 + a)^(1 + n/2)."""
+        softened = 1.0
         if self.waist is not None:
-            a, power, depth = 0.0, 1 + self.axes / 2, self.depth(k)
+            a, power, depth = 0.0, 1 + self.axes / 2, self._thermal_depth(k)
             for _ in range(_NEWTON_STEPS):
                 grown = (1 + a) ** power
                 a = a + (grown - depth * a) / (depth - power * grown / (1 + a))
-            k = k / (1 + a) ** power
-        return [k * self.ratios[..., axis] for axis in range(self.axes)]
+            softened = (1 + a) ** -power
+        shares = (softened * self.ratios[..., axis] for axis in range(self.axes))
+        each = [getattr(self._axis_at(share), method)(k * share) for share in shares]
+        return namespace(each).concatenate(each, axis=-1)
+
+    def _thermal_depth(self, k: Scalar) -> Scalar:
+        return self.depth(k) / bath_of(self).temperature(k)
 
     def equilibrium(self, k: Scalar) -> State:
-        each = [self.trap.equilibrium(felt) for felt in self._felt_at_rest(k)]
-        return namespace(each).concatenate(each, axis=-1)
+        return self._at_rest("equilibrium", k)
 
     def equilibrium_scale(self, k: Scalar) -> State:
-        each = [self.trap.equilibrium_scale(felt) for felt in self._felt_at_rest(k)]
-        return namespace(each).concatenate(each, axis=-1)
+        return self._at_rest("equilibrium_scale", k)
 
     def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
         if self.waist is not None:
+            depth = self._thermal_depth(k)
             yield (
-                self.depth(k) >= LEAST_DEPTH,
+                depth >= LEAST_DEPTH,
                 lambda: (
-                    f"With this waist the trap at {name} is only {self.depth(k):.3g} kT deep, and "
+                    f"With this waist the trap at {name} is only {depth:.3g} kT deep, and "
                     f"it takes {LEAST_DEPTH:g} kT to hold a particle. Check the waist and the mass."
                 ),
             )
 
     def with_damping(self, factor: Scalar) -> "Beam":
-        return self if self.waist is None else replace(self, waist=self.waist * factor)
-
-    def time_scale(self, k: Scalar) -> Scalar:
-        return self.trap.time_scale(k)
-
-    def oscillates(self, k: float) -> bool:
-        return self.trap.oscillates(k)
-
-    def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
-        return self.trap.obstacle(k_f, k_min, k_max)
+        changed = super().with_damping(factor)
+        return changed if self.waist is None else replace(changed, waist=self.waist * factor)
 
     def _axis(self, problem: Statement, axis: int) -> tuple[Part, slice]:
         count, ratio = self.trap.state_count, self.ratios[axis]
@@ -194,10 +201,8 @@ class Beam(StiffnessSystem):
     ) -> Guess:
         """The first axis's, on every axis. Each further axis to land takes about as long again."""
         first = self.trap.guess(self._axis(problem, 0)[0], fractions, start)
-        one = jnp.ones(())
-        scales = [
-            self.trap.equilibrium_scale(r) / self.trap.equilibrium_scale(one) for r in self.ratios
-        ]
+        one = self.trap.equilibrium_scale(jnp.ones(()))
+        scales = [self._axis_at(r).equilibrium_scale(r) / one for r in self.ratios]
         share = 1 / self.axes if problem.least_time else 1.0
         return first._replace(
             duration=first.duration * (self.axes if problem.duration is None else 1),

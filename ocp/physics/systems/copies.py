@@ -1,8 +1,5 @@
 """Several traps that differ a little, under one protocol."""
 
-# These follow the trap that is copied, where `System` has them by the class.
-# mypy: disable-error-code="override"
-
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
@@ -14,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from ocp.core.problem import Requirement
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess
-from ocp.physics.systems.stiffness import Part, StiffnessSystem
+from ocp.physics.systems.stiffness import Part, StiffnessSystem, Wrapper
 from ocp.runtime.arrays import Array, namespace
 
 
@@ -23,7 +20,7 @@ def stiffening(frequency: Array, damping: Array) -> Array:
     return (frequency / damping) ** 2
 
 
-class Copies(StiffnessSystem):
+class Copies(Wrapper):
     """`trap` with its frequencies and its damping off by each pair of factors, the first being 1.
 
     The state is each copy's in turn, in that copy's own units. The cost is the first copy's. With
@@ -35,14 +32,6 @@ class Copies(StiffnessSystem):
     damping: Float[Array, " copies"]
     added: int = eqx.field(default=0, static=True)  # how many, after the first solve
     priced: bool = eqx.field(default=False, static=True)
-
-    @property
-    def exact_step(self) -> bool:
-        return self.trap.exact_step
-
-    @property
-    def singular_order(self) -> int:
-        return self.trap.singular_order
 
     @property
     def count(self) -> int:
@@ -59,8 +48,10 @@ class Copies(StiffnessSystem):
             k = control * stiffening(frequency, damping)
             return function(self.trap.with_damping(damping), state, k, damping)
 
-        states = jnp.reshape(state[: len(state) - self.priced], (self.count, -1))
-        return jax.vmap(one)(states, self.frequency, self.damping)
+        return jax.vmap(one)(self.states(state), self.frequency, self.damping)
+
+    def states(self, state: State) -> Float[Array, "copies each"]:
+        return jnp.reshape(state[: len(state) - self.priced], (self.count, -1))
 
     def dynamics(self, state: State, control: Scalar) -> State:
         slopes = self._mapped(lambda trap, x, k, clock: clock * trap.dynamics(x, k), state, control)
@@ -108,15 +99,6 @@ class Copies(StiffnessSystem):
 
     def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
         return self.trap.holds(name, k * self.frequency.min(axis=-1) ** 2)
-
-    def time_scale(self, k: Scalar) -> Scalar:
-        return self.trap.time_scale(k)
-
-    def oscillates(self, k: float) -> bool:
-        return self.trap.oscillates(k)
-
-    def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
-        return self.trap.obstacle(k_f, k_min, k_max)
 
     def _first(self, problem: Statement) -> Part:
         count = self.trap.state_count

@@ -1,24 +1,22 @@
 """The trap behind a real modulator."""
 
-from collections.abc import Iterator
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ocp.core.problem import Requirement, number
+from ocp.core.problem import number
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess
 from ocp.physics.systems.overdamped import mean_decay
-from ocp.physics.systems.stiffness import Part, StiffnessSystem
+from ocp.physics.systems.stiffness import Part, StiffnessSystem, Wrapper
 from ocp.physics.systems.trap import Trap
 from ocp.runtime.arrays import Array, is_traced, namespace
 from ocp.runtime.errors import InputError
 
 
-class LaggedTrap(StiffnessSystem):
+class LaggedTrap(Wrapper):
     """A trap whose stiffness follows a bounded command c with a lag: k' = (c − k) / response_time.
 
     The state is that of `trap` and then k. The control is the command, so k itself ends at k_f.
@@ -28,6 +26,7 @@ class LaggedTrap(StiffnessSystem):
     response_time: Scalar = eqx.field(converter=lambda value: number("response_time", value))
     trap: StiffnessSystem = eqx.field(default_factory=Trap)
 
+    exact_step = False
     singular_order = 2
 
     def __check_init__(self) -> None:
@@ -52,17 +51,8 @@ class LaggedTrap(StiffnessSystem):
     def equilibrium_scale(self, k: Scalar) -> State:
         return _beside(self.trap.equilibrium_scale(k), k)
 
-    def holds(self, name: str, k: Scalar) -> Iterator[Requirement]:
-        return self.trap.holds(name, k)
-
     def with_damping(self, factor: Scalar) -> "LaggedTrap":
         return LaggedTrap(self.response_time * factor, self.trap.with_damping(factor))
-
-    def time_scale(self, k: Scalar) -> Scalar:
-        return self.trap.time_scale(k)
-
-    def oscillates(self, k: float) -> bool:
-        return self.trap.oscillates(k)
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         """Three substeps, the first the shortest, since k changes fastest after a new command."""
@@ -106,7 +96,8 @@ class LaggedTrap(StiffnessSystem):
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
         ideal = self.trap.guess(_unlagged(problem), fractions, start)
-        k = problem.initial[-1] * problem.initial[0] / ideal.states[:, 0]
+        first, last = (end[-1] * end[0] for end in (problem.initial, problem.target))
+        k = (first + fractions * (last - first)) / ideal.states[:, 0]
         return ideal._replace(
             duration=ideal.duration + 3 * self.response_time * (problem.duration is None),
             states=_beside(ideal.states, k),

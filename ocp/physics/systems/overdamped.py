@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 
 from ocp.core.statement import Scalar, State
-from ocp.physics.systems.stiffness import StiffnessSystem
+from ocp.physics.systems.stiffness import Particle
 from ocp.runtime.arrays import namespace
+from ocp.runtime.errors import InputError
 
 
-class OverdampedTrap(StiffnessSystem):
-    """The position variance w under the stiffness k: w' = 2 − 2 k w.
+class OverdampedTrap(Particle):
+    """The position variance w under the stiffness k: w' = 2 h − 2 k w. The heating h is 1, unless
+    a `Bath` is given as `bath=`.
 
     The heat given off, −k w' / 2, is quadratic in k. So the least work is a problem for the
     direct solvers, while shooting takes the least time.
@@ -16,20 +18,28 @@ class OverdampedTrap(StiffnessSystem):
 
     exact_step = True
 
+    def __check_init__(self) -> None:
+        if not self.bath.damped:
+            raise InputError('With no damping inertia is all there is. Use model = "underdamped".')
+
     def dynamics(self, state: State, control: Scalar) -> State:
-        return 2 - 2 * control * state
+        return 2 * self.bath.heating(control) - 2 * control * state
 
     def running_cost(self, state: State, control: Scalar) -> Scalar:
-        return control * (control * state[0] - 1)
+        return control * (control * state[0] - self.bath.heating(control))
 
     def equilibrium(self, k: Scalar) -> State:
-        return namespace(k).stack([1 / k], axis=-1)
+        variance = self.bath.temperature(k) / k
+        return namespace(variance).stack([variance], axis=-1)
 
     def equilibrium_scale(self, k: Scalar) -> State:
         return self.equilibrium(k)
 
     def time_scale(self, k: Scalar) -> Scalar:
         return 1 / k
+
+    def relaxation_time(self, k: Scalar) -> Scalar:
+        return 0.5 / k
 
     def oscillates(self, k: float) -> bool:
         return False

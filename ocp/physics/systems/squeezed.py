@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from ocp.core.chart import Chart, States
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
-from ocp.physics.systems.oscillator import moments_after, response
+from ocp.physics.systems.bath import Bath
+from ocp.physics.systems.oscillator import Flight
 from ocp.physics.systems.trap_guess import needed_squeeze
 from ocp.runtime.arrays import Array, namespace
 
@@ -79,9 +80,9 @@ class SqueezedTrap(Chart):
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         """The trap's exact step. The oscillator shrinks the area by e^(−2 length), and what the
         bath's own covariance n adds to it is linear in the moments."""
-        moments, impulse = self.back(state), response(control, length)
-        v1, v2, v3 = end = moments_after(moments, control, *impulse)
-        n1, n2, n3 = moments_after(jnp.zeros(3), control, *impulse)
+        moments, flight = self.back(state), Flight.of(Bath(), control, length)
+        v1, v2, v3 = end = flight.after(moments)
+        n1, n2, n3 = flight.after(jnp.zeros(3))
         added = n3 * (v1 - n1) + n1 * v3 - n2 * (2 * v2 - n2)
         area = jnp.exp(2 * (state[2] - length)) / self.stiffness + added
         heat = (control * (moments[0] - v1) + moments[2] - v3) / 2

@@ -7,59 +7,74 @@ from jaxtyping import Float, Int
 from ocp.core.protocol import Protocol
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Bound, Guess
-from ocp.physics.systems.oscillator import moments_after, response
+from ocp.physics.systems.oscillator import Flight
 from ocp.physics.systems.squeezed import SqueezedTrap
-from ocp.physics.systems.stiffness import StiffnessSystem
-from ocp.physics.systems.trap_guess import needed_squeeze, trap_guess
+from ocp.physics.systems.stiffness import Particle
+from ocp.physics.systems.trap_guess import at_rest, needed_squeeze, trap_guess
 from ocp.runtime.arrays import Array, namespace
 
 # Past this ratio of the variance to its value at rest, the moments lose four digits of D.
 _HARD_SQUEEZE = 100.0
 
 
-class Trap(StiffnessSystem):
+class Trap(Particle):
     """Scaled moments u = (⟨x²⟩, ⟨xv⟩, ⟨v²⟩) under the stiffness k:
 
-    u1' = 2 u2,    u2' = u3 − k u1 − u2,    u3' = 2 − 2 k u2 − 2 u3.
+        u1' = 2 u2,    u2' = u3 − k u1 − γ u2,    u3' = 2 h − 2 k u2 − 2 γ u3.
+
+    The damping γ and the heating h are both 1, unless a `Bath` is given as `bath=`.
     """
 
     exact_step = True
 
     def dynamics(self, state: State, control: Scalar) -> State:
         u1, u2, u3 = state
-        k = control
-        return jnp.stack([2 * u2, u3 - k * u1 - u2, 2 - 2 * k * u2 - 2 * u3])
+        k, damping, heating = control, self.bath.damping, self.bath.heating(control)
+        return jnp.stack(
+            [2 * u2, u3 - k * u1 - damping * u2, 2 * heating - 2 * k * u2 - 2 * damping * u3]
+        )
 
     def running_cost(self, state: State, control: Scalar) -> Scalar:
-        return state[2] - 1
+        return self.bath.damping * state[2] - self.bath.heating(control)
 
     def equilibrium(self, k: Scalar) -> State:
-        xp = namespace(k)
-        return xp.stack([1 / k, xp.zeros_like(k), xp.ones_like(k)], axis=-1)
+        warm = self.bath.temperature(k)
+        xp = namespace(k, warm)
+        return xp.stack([warm / k, xp.zeros_like(k), warm * xp.ones_like(k)], axis=-1)
 
     def equilibrium_scale(self, k: Scalar) -> State:
-        xp = namespace(k)
-        return xp.stack([1 / k, k**-0.5, xp.ones_like(k)], axis=-1)
+        warm = self.bath.temperature(k)
+        xp = namespace(k, warm)
+        return xp.stack([warm / k, warm * k**-0.5, warm * xp.ones_like(k)], axis=-1)
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         """The exact step. The heat is the energy lost."""
-        end = moments_after(state, control, *response(control, length))
+        end = Flight.of(self.bath, control, length).after(state)
         return end, (control * (state[0] - end[0]) + state[2] - end[2]) / 2
 
     def rate(self, state: State, control: Scalar) -> Scalar:
-        return 2 * jnp.sqrt(1 + jnp.abs(control))
+        return 2 * jnp.sqrt(self.bath.damping + jnp.abs(control))
+
+    def relaxation_time(self, k: Scalar) -> Scalar:
+        """With no damping nothing settles, and a period stands in."""
+        return super().relaxation_time(k) if self.bath.damped else 2 * np.pi * k**-0.5
+
+    def oscillates(self, k: float) -> bool:
+        return not self.bath.damped or super().oscillates(k)
 
     def state_scale(self, problem: Statement) -> State:
-        return self.equilibrium_scale((problem.initial[0] * problem.target[0]) ** -0.5)
+        k, warm = jnp.sqrt(jnp.prod(at_rest(problem), axis=1))
+        return warm * jnp.stack([1 / k, k**-0.5, 1.0])
 
     def sizes(self, problem: Statement, course: Course) -> Sizes:
         """The equations are scaled already, and the work is in kT."""
-        return Sizes(self.state_scale(problem), jnp.ones(()))
+        scale = self.state_scale(problem)
+        return Sizes(scale, scale[2])
 
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:
-        return trap_guess(problem, fractions, start)
+        return trap_guess(problem, self.bath.damping, fractions, start)
 
     def chart(self, problem: Statement) -> SqueezedTrap | None:
         """Only where it is needed, since its programs take longer to compile and to run."""
@@ -102,12 +117,15 @@ class Trap(StiffnessSystem):
     def _equilibria(self, problem: Statement) -> tuple[float, float] | None:
         """k_i and k_f, if the problem joins two equilibria of this very trap."""
         ends = np.stack([problem.initial, problem.target])
-        at_rest = type(self) is Trap and all(problem.fixed) and (ends[:, 1:] == [0, 1]).all()
-        at_rest &= problem.holding_control() is not None  # type: ignore[attr-defined]
-        return (1 / ends[0, 0], 1 / ends[1, 0]) if at_rest and (ends[:, 0] > 0).all() else None
+        resting = type(self) is Trap and self.bath.is_plain
+        resting = resting and all(problem.fixed) and (ends[:, 1:] == [0, 1]).all()
+        resting &= problem.holding_control() is not None  # type: ignore[attr-defined]
+        return (1 / ends[0, 0], 1 / ends[1, 0]) if resting and (ends[:, 0] > 0).all() else None
 
     def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
         """docs/solvers.md has the proofs."""
+        if not self.bath.is_plain:
+            return None
         if k_f == k_min and self.oscillates(k_max):
             return None  # Parametric heating can spread the particle beyond this equilibrium.
         return super().obstacle(k_f, k_min, k_max)

@@ -8,19 +8,28 @@ from ocp.core.statement import Scalar, Statement
 from ocp.core.system import Guess, spread
 from ocp.runtime.arrays import Array, namespace
 
+_LEAST_STAKES = 1e-3
+
+
+def at_rest(problem: Statement) -> Float[Array, "2 2"]:
+    """The stiffnesses, and then the temperatures, that would hold the start and the target."""
+    ends = jnp.stack([problem.initial, problem.target])
+    warm = jnp.where(ends[:, 2] > 0, ends[:, 2], 1.0)
+    return jnp.stack([warm / ends[:, 0], warm])
+
 
 def trap_guess(
-    problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
+    problem: Statement, damping: float, fractions: Float[Array, " nodes"], start: Int[Array, ""]
 ) -> Guess:
     """The particle stays in equilibrium while k moves at a steady rate of dissipation.
 
     Start 0 is exactly that. Later starts add a wave to k and vary any free duration.
     """
-    k_i, k_f = 1 / problem.initial[0], 1 / problem.target[0]
+    (k_i, k_f), (before, after) = at_rest(problem)
     stretch, waves, phase = spread(start)
     duration = problem.duration
     if duration is None:
-        duration = jnp.pi / 2 / jnp.sqrt(1 + jnp.sqrt(k_i * k_f))  # enough to stop the ringing
+        duration = jnp.pi / 2 / jnp.sqrt(damping + jnp.sqrt(k_i * k_f))  # to stop the ringing
         if all(problem.fixed):
             duration = _rough_minimal_time(k_i, k_f, problem.lower, problem.upper)
         duration = 0.8 * duration * 2.0 ** (2 * stretch - 1)
@@ -28,13 +37,14 @@ def trap_guess(
     def slow(fraction: Array) -> Array:
         """Even steps in asinh(1/√k) + 1/√k, which has both limits of the dissipation length."""
         x_i, x_f = k_i**-0.5, k_f**-0.5
-        inertial = 1 / (1 + jnp.sqrt(x_i * x_f))
+        inertial = 1 / (1 + damping * jnp.sqrt(x_i * x_f))
         x = inertial * x_i * jnp.exp(fraction * jnp.log(x_f / x_i))
         return 1 / (x + (1 - inertial) * (x_i + fraction * (x_f - x_i))) ** 2
 
     k = slow(fractions)
     zero, one = jnp.zeros_like(k), jnp.ones_like(k)
-    states = jnp.stack([1 / k, zero, one], axis=1)
+    warm = before + fractions * (after - before)
+    states = jnp.stack([warm / k, zero, warm], axis=1)
     controls = (k[1:] + k[:-1]) / 2
     room = jnp.minimum(controls - problem.lower, problem.upper - controls)
     wave = jnp.sin(2 * jnp.pi * (3 * waves * fractions[1:] + phase))
@@ -49,7 +59,9 @@ def trap_guess(
         # The heat still to be given off is about ½ ln D, plus a constant.
         stakes, weight = change**2 * (1 + 1 / k_mid) / (4 * duration), -0.5
         stakes = jnp.minimum(stakes, 1.0)
-    costates = weight * jnp.stack([k, zero, one], axis=1)
+        if not damping:  # No heat flows, and the work is the last energy.
+            stakes, weight = jnp.maximum(change, _LEAST_STAKES), -0.5
+    costates = weight * jnp.stack([k, zero, one], axis=1) / warm[:, None]
     return Guess(duration, states, controls, costates, stakes)
 
 

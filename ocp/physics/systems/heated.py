@@ -1,0 +1,86 @@
+"""A trap whose bath's temperature is a control."""
+
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
+from ocp.core.system import Guess, spread
+from ocp.physics.systems.stiffness import Part, StiffnessSystem, Wrapper
+from ocp.runtime.arrays import Array, namespace
+
+# The trap's own guess needs room around its ends. It gets at least this factor.
+_ROOM = 1.5
+
+
+class Heated(Wrapper):
+    """The control is (k, θ), or θ alone if the `stiffness` is held."""
+
+    trap: StiffnessSystem
+    stiffness: Scalar | None = None
+
+    def split_control(self, control: Control) -> tuple[Scalar, Scalar]:
+        if self.stiffness is None:
+            return control[..., 0], control[..., 1]
+        return self.stiffness + 0 * control, control
+
+    def join_control(self, k: Scalar, theta: Scalar | None) -> Control:
+        xp = namespace(k, theta)
+        k, theta = xp.broadcast_arrays(k, theta)
+        return xp.stack([k, theta], axis=-1) if self.stiffness is None else theta
+
+    def dynamics(self, state: State, control: Control) -> State:
+        k, theta = self.split_control(control)
+        return self.trap.at_temperature(theta).dynamics(state, k)
+
+    def running_cost(self, state: State, control: Control) -> Scalar:
+        k, theta = self.split_control(control)
+        return self.trap.at_temperature(theta).running_cost(state, k)
+
+    def terminal_cost(self, state: State) -> Scalar:
+        return self.trap.terminal_cost(state)
+
+    def step(self, state: State, control: Control, length: Scalar) -> tuple[State, Scalar]:
+        k, theta = self.split_control(control)
+        return self.trap.at_temperature(theta).step(state, k, length)
+
+    def coupling(self) -> Bool[Array, "state state"] | None:
+        return self.trap.coupling()
+
+    def rate(self, state: State, control: Control) -> Scalar:
+        return self.trap.rate(state, self.split_control(control)[0])
+
+    def _unheated(self, problem: Statement) -> Part:
+        low, high = (self.split_control(x)[0] for x in (problem.lower, problem.upper))
+        if self.stiffness is not None:
+            low, high = low / _ROOM, high * _ROOM
+        return Part.of(problem, slice(None))._replace(lower=low, upper=high)
+
+    def state_scale(self, problem: Statement) -> State:
+        return self.trap.state_scale(self._unheated(problem))
+
+    def sizes(self, problem: Statement, course: Course) -> Sizes:
+        own = course._replace(controls=self.split_control(course.controls)[0])
+        return self.trap.sizes(self._unheated(problem), own)
+
+    def guess(
+        self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
+    ) -> Guess:
+        """The trap's own, with θ swinging within its range. A free duration is about the time in
+        which the energy relaxes that far, and half an oscillation."""
+        part = self._unheated(problem)
+        stretch, waves, phase = spread(start)
+        cold, hot = (self.split_control(x)[1] for x in (problem.lower, problem.upper))
+        duration = problem.duration
+        if duration is None:
+            slowest = self.trap.relaxation_time(part.upper)
+            change = jnp.abs(jnp.log(problem.target[0] / problem.initial[0]))
+            relaxing = slowest * change * jnp.minimum(1 / (hot - cold), 1.0)
+            duration = (relaxing + self.trap.time_scale(part.upper)) * 4.0 ** (stretch - 0.25)
+        ideal = self.trap.guess(part._replace(duration=duration), fractions, start)
+        wave = (start > 0) * jnp.sin(2 * jnp.pi * (2 * phase * fractions[1:] + waves))
+        theta = cold + (hot - cold) * (0.5 + 0.4 * wave)
+        return ideal._replace(
+            controls=self.join_control(ideal.controls, theta),
+            costates=jnp.zeros_like(ideal.costates),
+            stakes=duration if problem.least_time else jnp.maximum(ideal.stakes, (hot - cold) / 10),
+        )
