@@ -23,6 +23,9 @@ _GRADING = 0.3
 # A change of level between two cells that counts as a jump, relative to the largest.
 _JUMP = 0.03
 _SLIVER = 0.01
+# A control that changes by less than this share of its box in a radian is steady, from this many
+# radians after its last change.
+_STEADY, _NEAR = 1e-3, 60
 # An inexact step is taken to be of this order. Refining aims at this share of the allowed error.
 _STEP_ORDER, _ERROR_SHARE, _MAX_SPLIT = 4, 0.03, 12
 _BLAMED = 1e-3  # a step error that can stop the iteration
@@ -47,10 +50,25 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     )
     smallest = min(1 / cells, 1 / (rate * duration) if stiff else np.inf) / 4
     fractions = _graded(np.array([0.0, 1.0]), np.full(2, smallest), 1 / cells, cells)
+    if guess is not None and problem.least_time and has_exact_step(problem) and cells > SIZES[1]:
+        fractions = min(fractions, _where_it_moves(guess, scales.rates.max() * duration), key=len)
     if guess is not None and guess.problem.least_time and not is_bare(guess):
         # With nodes on its switches a bang-bang protocol fits, however little time is to spare.
         fractions = _through(fractions, guess.switching_times / guess.duration)
     return fractions
+
+
+def _where_it_moves(guess: Solution, phase: float) -> Float[Array, " cells+1"]:
+    """Short cells near the ends and wherever the guess's control moves. An exact step takes a long
+    bang in long cells, which also spares the iteration every way to make it ring."""
+    x = np.linspace(0, 1, int(phase) + 2)
+    controls, problem = guess.protocol(x * guess.duration), guess.problem
+    levels = (controls / (problem.upper - problem.lower)).reshape(len(x), -1)
+    moves = np.concatenate(
+        [[True], np.abs(np.diff(levels, axis=0)).max(axis=1)[:-1] > _STEADY, [True]]
+    )
+    near = np.convolve(moves, np.ones(2 * _NEAR + 1), "same") > 0
+    return _filled(x, np.where(near, _CELL_PHASE / phase, 1 / 128), None, 0)
 
 
 def _through(

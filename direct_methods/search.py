@@ -11,6 +11,7 @@ from direct_methods import scouts
 from direct_methods.mesh import finer_mesh, first_mesh, is_coarse, second_chance
 from direct_methods.run import PATIENCE, best_run, run, warm_start
 from ocp.core.guesses import is_bare
+from ocp.core.known import known_solution
 from ocp.core.multistart import many_starts, ranked
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import scales_of
@@ -59,7 +60,13 @@ class Search(NamedTuple):
         attempt = partial(self._run, problem)
         search = partial(many_starts, attempt, problem=problem, enough=self._is_enough, rough=True)
         if not scouts.applies(problem):
-            return search([])
+            found = self._from_known(problem)
+            if found and len(first_mesh(problem, None)) > _MANY_CELLS + 1:
+                # Cold starts are slow here, so they go on only if the first looks like winning.
+                found.append(attempt(0))
+                if found[0].status.solved and not found[1].cost < found[0].cost:
+                    return ranked(found, rough=True)
+            return search(found)
         scales, found = scales_of(problem), []
         if not has_exact_step(problem):  # Only a solve can tell the scouts how long to take.
             found = search([])
@@ -71,6 +78,11 @@ class Search(NamedTuple):
         scouted = [follow(problem, 0, rough) for rough in scouts.scout(problem, scales)]
         enough = found or scouts.suffice(problem, scouted)
         return ranked(found + scouted, rough=True) if enough else search(scouted)
+
+    def _from_known(self, problem: Problem) -> list[Solution]:
+        """The least time next to any protocol that is known to land."""
+        known = known_solution(problem) if problem.least_time else None
+        return [] if known is None else [self._run(problem, 0, replace(known, evidence={}))]
 
     def _sharpened(self, optima: list[Solution]) -> list[Solution]:
         """Refine the best until its step is accurate. Refine a rival only if it is then ahead."""

@@ -43,7 +43,7 @@ def _time(summary: dict[str, Any], name: str) -> str:
 
 def _solution(summary: dict[str, Any]) -> list[tuple[str, str]]:
     objective, time = summary["problem"]["objective"], _time(summary, "duration")
-    work, solved = f"{summary['work']:.5f} kT", summary["status"] == "solved"
+    work, solved = f"{summary['work']:z.5f} kT", summary["status"] == "solved"
     if summary["irreversible_work"] is not None:
         work += f", of which {summary['irreversible_work']:.5g} kT irreversible"
     bound = "" if solved else "at least " if objective in ("widest", "power") else "at most "

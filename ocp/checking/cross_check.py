@@ -182,11 +182,17 @@ class _Check:
         return self.indirect.search(problem, None)[0]
 
     def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
-        """Compare, and refine the direct mesh for as long as that might end a difference."""
+        """Compare, and refine the direct mesh for as long as that might end a difference. Where
+        shooting has moved on to a better optimum, the direct solver starts again from there."""
         hopeless = fine is coarse or (alone is not None and not alone.status.solved)
         report = judge(self.indirect, coarse, fine, alone)
         for _ in range(_MAX_REFINEMENTS - 1):  # `fine` is the first.
-            if report.status.solved or hopeless or (finer := self._finer(fine)) is None:
+            if report.status.solved or hopeless:
+                break
+            if alone is None and _is_outdone(report):
+                again = self.direct.search(fine.problem, report.indirect)[0]
+                fine = again if again.status.solved else fine
+            if (finer := self._finer(fine)) is None:
                 break
             coarse, fine = fine, finer
             report = judge(self.indirect, coarse, fine, alone)
@@ -194,8 +200,16 @@ class _Check:
 
 
 def _is_settled(report: Report) -> bool:
-    """A disagreement counts, since no other protocol or bound should hide it."""
-    return report.status.reason in (Reason.solved, Reason.too_short, Reason.disagreement)
+    """A disagreement on the cost counts, since no other protocol or bound should hide it."""
+    if report.status.reason is Reason.disagreement:
+        return not report.comparisons["cost"].passed
+    return report.status.reason in (Reason.solved, Reason.too_short)
+
+
+def _is_outdone(report: Report) -> bool:
+    if report.status.reason is not Reason.disagreement or report.comparisons["cost"].passed:
+        return False
+    return bool(report.direct and report.solution.cost < report.direct.cost)
 
 
 def _is_hurried(optima: list[Solution]) -> bool:

@@ -8,11 +8,10 @@ from ocp.checking.report import Comparison, Report
 from ocp.checking.verdict import unchecked
 from ocp.core.accuracy import cost_size
 from ocp.core.chart import can_be_searched, plain_of
-from ocp.core.known import as_upper_bound, no_solution
+from ocp.core.known import known_protocol, known_solution, no_solution
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
-from ocp.core.protocol import Protocol
-from ocp.core.scales import bound_of, can_be_replayed, fits_a_mesh
+from ocp.core.scales import bound_of, fits_a_mesh
 from ocp.core.status import Reason, Status
 
 # How far above a proved bound a solved cost may lie, as a share of what the protocol can change.
@@ -29,13 +28,7 @@ def _replays(report: Report) -> dict[str, Comparison]:
 
 
 def closed_form(problem: Problem) -> Report | None:
-    """The system's own protocol for this problem, if it has one that lands."""
-    plain = plain_of(problem)
-    if (protocol := _known_protocol(plain)) is None or not can_be_replayed(
-        plain, protocol.duration
-    ):
-        return None
-    solution = as_upper_bound(problem, protocol)
+    solution = known_solution(problem)
     return None if solution is None else unchecked(solution, solution.status.message)
 
 
@@ -80,12 +73,8 @@ def concluded(report: Report) -> Report:
 
 def _shortest_smooth(problem: Problem) -> float | None:
     quickest = problem.quickest()
-    protocol = None if quickest is None else _known_protocol(quickest)
+    protocol = None if quickest is None else known_protocol(quickest)
     return None if protocol is None else float(protocol.duration)
-
-
-def _known_protocol(problem: Problem) -> Protocol | None:
-    return problem.system.known_protocol(problem) if problem.side_conditions.is_plain else None
 
 
 def _against_bound(report: Report) -> Report:

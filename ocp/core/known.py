@@ -3,10 +3,12 @@
 import numpy as np
 
 from ocp.core.arcs import label
+from ocp.core.chart import plain_of
 from ocp.core.flow import follow
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol, piece_weights
+from ocp.core.scales import can_be_replayed
 from ocp.core.solution import SINGULAR, Found, Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import Reason, Status
@@ -18,6 +20,19 @@ def then_waiting(problem: Problem, protocol: Protocol) -> Protocol:
     """A shorter protocol, and a wait at the target for the rest of the duration."""
     hold = np.full_like(protocol.values[:1], problem.holding_control())
     return Protocol(np.append(protocol.edges, problem.duration), np.vstack([protocol.values, hold]))
+
+
+def known_protocol(problem: Problem) -> Protocol | None:
+    plain = plain_of(problem)
+    return plain.system.known_protocol(plain) if plain.side_conditions.is_plain else None
+
+
+def known_solution(problem: Problem) -> Solution | None:
+    """The system's own protocol for this problem, if it has one that lands."""
+    protocol = known_protocol(problem)
+    if protocol is None or not can_be_replayed(plain_of(problem), protocol.duration):
+        return None
+    return as_upper_bound(problem, protocol)
 
 
 def as_upper_bound(problem: Problem, protocol: Protocol) -> Solution | None:

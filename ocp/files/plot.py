@@ -89,8 +89,8 @@ def plot(solution: Solution, laboratory: Laboratory | None = None) -> "Figure":
         power.fill_between(t, books.irreversible_power / per_s, color=style.VERMILION, alpha=0.15)
         power.set_ylabel(f"irreversible power\n({f'kT/{clock}' if laboratory else 'kT γ/m'})")
     else:
-        power.plot(t, books.work, label="work done")
-        power.plot(t, 0.0 - books.heat, linestyle="--", label="heat taken in")
+        power.plot(t, books.work, label="work")
+        power.plot(t, 0.0 - books.heat, linestyle="--", label="heat in")
         power.set_ylabel("energy (kT)")
     if cyclic:
         _loop(last, problem, books, per_k, k_label)
@@ -213,7 +213,7 @@ def _title(
         ratio = books.moments[-1, 0] / books.moments[0, 0]
         title = f"{problem.objective.title()} in {time}: {ratio:.5g} times the variance, {arcs}"
     elif problem.least_time:
-        title = f"Least time: {time}, work {work:.5g} kT, {arcs}"
+        title = f"Least time: {time}, {'' if problem.holds_k else f'work {work:.5g} kT, '}{arcs}"
     else:
         title = f"Least work in {time}: {work:.5g} kT, {arcs}"
     return title if solution.status.solved else f"{title} ({solution.status.name})"

@@ -75,7 +75,7 @@ def fragility(
     if problem.objective not in (TIME, WORK) and sensitivity["frequency"] > _SPOILED_RESULT:
         warnings.append(
             f"A 1% error in the trap's frequency would change the result by "
-            f"{sensitivity['frequency']:.0%}. A shorter duration or narrower bounds are less fragile."
+            f"{sensitivity['frequency']:.0%}. A shorter protocol is less fragile."
         )
     return Fragility(peak, spread, sensitivity, warnings)
 

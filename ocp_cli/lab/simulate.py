@@ -103,8 +103,10 @@ def simulate(
         if run.problem.isothermal:
             rows.append(("⟨exp(ΔF − W)⟩", shown(run.jarzynski, "", prefix=False)))
         if (landing := run.landing) is not None:
-            escapes = f", and {landing.escaped:.2%} escape" if landing.escaped else ""
-            rows.append(("final miss", shown(landing.miss, "", prefix=False) + escapes))
+            if run.problem.end != "free":
+                rows.append(("final miss", shown(landing.miss, "", prefix=False)))
+            if landing.escaped:
+                rows.append(("escape", f"{landing.escaped:.2%} of the paths"))
         if out is not None:
             columns = {"s": run.times, "k": run.stiffness(run.times)}
             for n, name in enumerate(("u1", "u2", "u3")[: run.moment_count]):

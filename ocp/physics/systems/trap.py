@@ -92,7 +92,10 @@ class Trap(Particle):
     def cost_bound(self, problem: Statement) -> Bound | None:
         """Jensen's inequality on both terms of the work, as `slow_driving` writes it. The first is
         tight at high Q, and the second without inertia. And ln D cannot fall faster than at the
-        rate 2, which bounds the time. Both ignore the bounds on k."""
+        rate 2, which bounds the time. With no bath D is constant, and so the last energy is at
+        least √(k_f D). All of these ignore the bounds on k."""
+        if self.bath.is_silent and self._is_posed(problem) and problem.duration is not None:
+            return Bound(float(problem.initial[0] / problem.target[0]) ** 0.5 - 1, 0.0)
         if (ends := self._equilibria(problem)) is None:
             return None
         (k_i, k_f), free_energy = ends, float(np.log(ends[1] / ends[0]) / 2)
@@ -114,12 +117,15 @@ class Trap(Particle):
             "leaves the particle at rest in the final trap at another temperature."
         )
 
+    def _is_posed(self, problem: Statement) -> bool:
+        """Whether it is a `Transition` in this very trap, and not a problem of the user's on it."""
+        return type(self) is Trap and problem.holding_control() is not None  # type: ignore[attr-defined]
+
     def _equilibria(self, problem: Statement) -> tuple[float, float] | None:
-        """k_i and k_f, if the problem joins two equilibria of this very trap."""
+        """k_i and k_f, if the problem joins two equilibria in a plain gas."""
         ends = np.stack([problem.initial, problem.target])
-        resting = type(self) is Trap and self.bath.is_plain
+        resting = self._is_posed(problem) and self.bath.is_plain
         resting = resting and all(problem.fixed) and (ends[:, 1:] == [0, 1]).all()
-        resting &= problem.holding_control() is not None  # type: ignore[attr-defined]
         return (1 / ends[0, 0], 1 / ends[1, 0]) if resting and (ends[:, 0] > 0).all() else None
 
     def obstacle(self, k_f: float, k_min: float, k_max: float) -> str | None:
