@@ -23,6 +23,7 @@ from ocp.runtime.arrays import Array, is_traced
 _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
 _MANY_CELLS, _RARELY = 1024, 0.2
+_NEARLY_THERE = 0.05  # the miss under which an unfinished run's duration means something
 # A run on a large mesh stops at this many cells times iterations, though never under so many.
 _RUN_EFFORT, _FEW_ITERATIONS = 4_000_000, 120
 # Under a trace: the starts always made, and the most made while all fail; by free duration.
@@ -64,7 +65,8 @@ class Search(NamedTuple):
             if found and len(first_mesh(problem, None)) > _MANY_CELLS + 1:
                 # Cold starts are slow here, so they go on only if the first looks like winning.
                 found.append(attempt(0))
-                if found[0].status.solved and not found[1].cost < found[0].cost:
+                ahead = found[1].cost < found[0].cost and found[1].evidence["miss"] < _NEARLY_THERE
+                if found[0].status.solved and not ahead:
                     return ranked(found, rough=True)
             return search(found)
         scales, found = scales_of(problem), []

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ocp.checking.agreement import compare
 from ocp.checking.continuum import over_the_range
 from ocp.checking.fallback import best_of, closed_form, concluded, ruled_out
 from ocp.checking.report import Extremal, Report
@@ -134,6 +135,8 @@ class _Check:
         self.progress("shooting and replay")
         reports = [self._settle(*pairs[0], alone)]
         for coarse, fine in pairs[1:]:
+            if any(_is_same(report, coarse, fine) for report in reports):
+                continue
             if (
                 alone is None
                 and fine.cost - abs(coarse.cost - fine.cost) < reports[0].solution.cost
@@ -204,6 +207,13 @@ def _is_settled(report: Report) -> bool:
     if report.status.reason is Reason.disagreement:
         return not report.comparisons["cost"].passed
     return report.status.reason in (Reason.solved, Reason.too_short)
+
+
+def _is_same(report: Report, coarse: Solution, fine: Solution) -> bool:
+    """Whether these are only other meshes' pictures of an optimum that is confirmed already."""
+    if not report.status.solved or report.indirect is None or fine.cost < report.solution.cost:
+        return False
+    return all(x.passed for x in compare(coarse, fine, report.indirect).values())
 
 
 def _is_outdone(report: Report) -> bool:

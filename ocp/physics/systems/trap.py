@@ -15,6 +15,8 @@ from ocp.runtime.arrays import Array, namespace
 
 # Past this ratio of the variance to its value at rest, the moments lose four digits of D.
 _HARD_SQUEEZE = 100.0
+# The least work minds that sooner, since its singular arc runs where the state is most squeezed.
+_HARD_FOR_WORK = 30.0
 
 
 class Trap(Particle):
@@ -78,8 +80,11 @@ class Trap(Particle):
 
     def chart(self, problem: Statement) -> SqueezedTrap | None:
         """Only where it is needed, since its programs take longer to compile and to run."""
-        ends = self._equilibria(problem)
-        if ends is None or needed_squeeze(*ends, problem) < _HARD_SQUEEZE:
+        ends, hard = (
+            self._equilibria(problem),
+            _HARD_SQUEEZE if problem.least_time else _HARD_FOR_WORK,
+        )
+        if ends is None or needed_squeeze(*ends, problem) < hard:
             return None
         return SqueezedTrap(np.asarray(ends[1]))
 
