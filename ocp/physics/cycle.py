@@ -91,6 +91,12 @@ class Averaged(Wrapper):
     def sizes(self, problem: Statement, course: Course) -> Sizes:
         return Sizes(self.state_scale(problem), _STAKES * self._power(problem))
 
+    def advice(self, problem: Statement) -> str:
+        return (
+            "With weak damping and a wide range of k, many cycles come close to the limit "
+            "(√θ_max − √θ_min)²/4 on the power. Give the period, or narrow the range of k."
+        )
+
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:

@@ -54,6 +54,12 @@ class Spreading(Wrapper):
         reached = jnp.abs(course.states).max(axis=0)
         return Sizes(jnp.fmax(self.state_scale(problem), reached), jnp.ones(()))
 
+    def advice(self, problem: Statement) -> str:
+        return (
+            "Each swing multiplies the state's longer axis, and past a factor of about 1e9 in its "
+            "variance rounding swamps a search. Shorten the duration, or narrow the bounds."
+        )
+
     def guess(
         self, problem: Statement, fractions: Float[Array, " nodes"], start: Int[Array, ""]
     ) -> Guess:

@@ -20,7 +20,7 @@ from ocp.core.problem import Problem, Requirement, finite
 from ocp.core.protocol import Protocol
 from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Scalar, State
-from ocp.physics import ends
+from ocp.physics import ends, validity
 from ocp.physics.anatomy import Anatomy
 from ocp.physics.systems.copies import Copies, stiffening
 from ocp.physics.systems.heated import Heated
@@ -30,7 +30,6 @@ from ocp.physics.tolerance import Peak, Tolerance
 from ocp.runtime.arrays import Array, as_float, namespace
 from ocp.runtime.errors import InputError
 
-_OUTSIDE = "{} ({}) must be positive, and lie between theta_min ({}) and theta_max ({})."
 _ON_BOUND = (
     "The final temperature lies on a bound, so the particle only approaches it, and no protocol "
     "reaches it in a finite time. Widen that bound."
@@ -201,34 +200,17 @@ class Transition(Problem):
     def requirements(self) -> Iterator[Requirement]:
         for name in ("k_i", "k_f", "k_min", "k_max"):
             yield finite(name, getattr(self, name))
-        yield (
-            self.k_min == self.k_max if self.holds_k else self.k_min < self.k_max,
-            lambda: f"k_min ({self.k_min}) must be below k_max ({self.k_max}).",
-        )
+        yield from validity.of_bounds(self.system, self.k_min, self.k_max, self.holds_k)
         if self.tolerance is not None:
             yield from self.tolerance.requirements()
         if self.heated:
-            yield from self._warms()
-        if Anatomy.of(self.system).bath.recoil is not None:
-            yield (
-                self.k_min >= 0,
-                lambda: "Recoil follows the laser's power, so it takes no negative stiffness.",
+            yield from validity.of_temperatures(
+                self.theta_min, self.theta_max, self._temperatures()
             )
-        yield from self._confines("k_i", self.k_i, self.system)
-        yield from self._confines("k_f", self.k_f, self._final_system)
+        box = self.k_min, self.k_max, self.u1_max
+        yield from validity.of_an_end("k_i", self.k_i, self.system, *box)
+        yield from validity.of_an_end("k_f", self.k_f, self._final_system, *box)
         yield from super().requirements()
-
-    def _warms(self) -> Iterator[Requirement]:
-        low, high = self.theta_min, self.theta_max
-        yield (
-            (low >= 0) & (low < high) & (high < np.inf),
-            lambda: f"theta_min ({low}) must be from 0 to under a finite theta_max ({high}).",
-        )
-        for name, theta in self._temperatures().items():
-            yield (
-                (theta > 0) & (low <= theta) & (theta <= high),
-                partial(_OUTSIDE.format, name, theta, low, high),
-            )
 
     def _temperatures(self) -> dict[str, Scalar]:
         """Those at which the bath rests."""
@@ -241,24 +223,6 @@ class Transition(Problem):
     @property
     def final_theta(self) -> Scalar:
         return 1.0 if self.theta_f is None else self.theta_f
-
-    def _confines(self, name: str, k: Scalar, system: StiffnessSystem) -> Iterator[Requirement]:
-        yield k > 0, lambda: f"{name} must be positive to have an equilibrium, got {k}."
-        yield (
-            (self.k_min <= k) & (k <= self.k_max),
-            lambda: f"{name} ({k}) must lie between k_min ({self.k_min}) and k_max ({self.k_max}).",
-        )
-        yield from system.holds(name, k)
-        if self.u1_max is not None:
-            with np.errstate(all="ignore"):  # The requirements above speak for a bad k.
-                rest = system.equilibrium(k)[..., 0]
-            yield (
-                (self.u1_max > rest) & (self.u1_max < np.inf),
-                lambda: (
-                    f"u1_max ({self.u1_max}) must be finite and above {rest:.6g}, the variance at "
-                    f"rest at {name}."
-                ),
-            )
 
     def terminal_cost(self, state: State) -> Scalar:
         """The change of energy, unless that is zero, as between harmonic equilibria."""

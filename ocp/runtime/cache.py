@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 import warnings
 from contextlib import suppress
@@ -23,25 +24,34 @@ from jax.experimental import serialize_executable
 from platformdirs import user_cache_path
 
 from ocp.runtime import atomic
+from ocp.runtime.errors import InputError
 
 PACKAGES = ("ocp", "direct_methods", "pmp")
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_LIMIT_MIB = 2048
+# Nothing else is ever deleted, whatever else the folder holds.
+_ENTRIES = {"programs": re.compile(r"[0-9a-f]{64}"), "jax": re.compile(r".+-[0-9a-f]{64}-cache")}
 _folder: Path | None = None
+_limit = _LIMIT_MIB * 2.0**20
 
 
-def enable_cache(directory: str | Path | None = None) -> None:
+def enable_cache(directory: str | Path | None = None, *, limit_mib: float = _LIMIT_MIB) -> None:
     """Keep compiled programs in `directory`, `$OCP_CACHE_DIR` or the user's cache folder.
 
     A folder that is damaged or cannot be written only costs time, and it is safe to delete. It
-    holds machine code, so do not share it with anyone whose code you would not run.
+    holds machine code, so do not share it with anyone whose code you would not run. Past
+    `limit_mib`, the programs that have gone unused the longest are deleted.
     """
-    global _folder
+    global _folder, _limit
+    if not limit_mib > 0:
+        raise InputError(f"limit_mib must be positive, got {limit_mib}.")
     folder = Path(directory or os.environ.get("OCP_CACHE_DIR") or user_cache_path("levitated-ocp"))
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
         return
-    _folder = folder / "programs"
+    _folder, _limit = folder / "programs", limit_mib * 2.0**20
+    _prune(folder)
     if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -71,6 +81,8 @@ def read(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
         stored = path.read_bytes()
         digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(body).digest() == digest:
+            with suppress(OSError):
+                path.touch()
             code, inputs, outputs = pickle.loads(body)
             return serialize_executable.deserialize_and_load(
                 code,
@@ -90,6 +102,21 @@ def write(path: Path, program: jax.stages.Compiled) -> None:
         path.parent.mkdir(exist_ok=True)
         with atomic.replacing(path) as scratch:
             scratch.write_bytes(hashlib.sha256(body).digest() + body)
+        _prune(path.parents[1])
+
+
+def _prune(folder: Path) -> None:
+    with suppress(OSError):  # Another process may be doing the same.
+        entries = [
+            (path.stat(), path)
+            for name, pattern in _ENTRIES.items()
+            for path in (folder / name).glob("*")
+            if pattern.fullmatch(path.name)
+        ]
+        kept = 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            if (kept := kept + status.st_size) > _limit:
+                path.unlink(missing_ok=True)
 
 
 @cache

@@ -33,3 +33,19 @@ def test_an_unwritable_cache_is_silent(tmp_path):
     (tmp_path / "file").touch()
     done = run(tmp_path / "file" / "cache")
     assert (done.stdout.split(), done.stderr) == (["6.0", "traced"], "")
+
+
+def test_past_its_limit_the_cache_drops_its_oldest_programs_and_nothing_else(tmp_path, monkeypatch):
+    for name in ("_folder", "_limit"):
+        monkeypatch.setattr(cache, name, getattr(cache, name))
+    names = [
+        "programs/notes.txt",
+        f"jax/jit_f-{'0' * 64}-cache",
+        *(f"programs/{x * 64}" for x in "ab"),
+    ]
+    for age, name in enumerate(names):
+        (path := tmp_path / name).parent.mkdir(exist_ok=True)
+        path.write_bytes(bytes(2**19))
+        os.utime(path, (age, age))
+    cache.enable_cache(tmp_path, limit_mib=0.75)
+    assert [(tmp_path / name).exists() for name in names] == [True, False, False, True]
