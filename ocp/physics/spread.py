@@ -32,11 +32,15 @@ class Spreading(Wrapper):
     variance: Scalar
     widest: bool = eqx.field(static=True)
 
+    @property
+    def sign(self) -> int:
+        return -1 if self.widest else 1
+
     def dynamics(self, state: State, control: Control) -> State:
         return self.trap.dynamics(state, control)
 
     def terminal_cost(self, state: State) -> Scalar:
-        return (-1 if self.widest else 1) * jnp.log(state[0] / self.variance)
+        return self.sign * jnp.log(state[0] / self.variance)
 
     def step(self, state: State, control: Control, length: Scalar) -> tuple[State, Scalar]:
         return self.trap.step(state, control, length)[0], jnp.zeros(())

@@ -19,7 +19,12 @@ from ocp.runtime.text import DELIMITERS, decode, encoding_of, read_bytes, readin
 
 NUMBERS = ("k_i", "k_f", "k_min", "k_max", "duration")
 FILE = "file"
-_OPTIONAL = tuple(key for key in KEYS["scaled"] if key not in (*NUMBERS, *WORDS))
+# By their headings. A bare `damping` is a likely remark in a table, and has always been passed over.
+_OPTIONAL = {
+    key: f"scaled.{key}" if key in ("damping", "recoil") else key
+    for key in KEYS["scaled"]
+    if key not in (*NUMBERS, *WORDS)
+}
 _KNOWN = {FILE} | {
     name.replace("_", "")
     for table in KEYS
@@ -96,8 +101,8 @@ def read_cases(source: str | Path | Sheet) -> CaseTable:
             f"{sheet.path} has no column {', '.join(missing)}. Its header needs {_LAYOUT}, with "
             "scaled numbers below it. An empty duration means minimal time."
         )
-    fields = (*NUMBERS, *(name for name in _OPTIONAL if heading_key(name) in sheet.header))
-    cells = list(zip(*map(sheet.column, fields), strict=True))
+    fields = (*NUMBERS, *(key for key, x in _OPTIONAL.items() if heading_key(x) in sheet.header))
+    cells = list(zip(*(sheet.column(_OPTIONAL.get(key, key)) for key in fields), strict=True))
     values = {text: readings(text) for row in cells for text in row}
     marks = {next(iter(found)) for found in values.values() if len(found) == 1}
     delimiter, count = sheet.delimiter, len(cells)

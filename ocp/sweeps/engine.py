@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ocp.core.method import Solver
+from ocp.physics.cycle import Cycle
+from ocp.physics.spread import Spread
 from ocp.runtime.errors import InputError
 from ocp.sweeps import workers
 from ocp.sweeps.batch import batchable
@@ -78,13 +80,22 @@ def sweep(
         run.complete(first, pool)
         run.complete(_with_units(_leftovers(first, run.results), cases), pool)
         run.complete(_with_units(_warm_tasks(cases, run.results), cases), pool)
-    for row, laboratory in cases.laboratories.items():
-        run.results.duration_seconds[row] = laboratory.to(run.results.duration[row], "s")
+    _derive(run.results, cases)
     if journal is not None:
         journal.finish(run.results)
     if progress is not None:
         progress(count, count)
     return Sweep(**{name: x.reshape(cases.shape) for name, x in vars(run.results).items()})
+
+
+def _derive(results: Sweep, cases: Cases) -> None:
+    for row, laboratory in cases.laboratories.items():
+        results.duration_seconds[row] = laboratory.to(results.duration[row], "s")
+    for rows, problems in cases.groups:
+        if isinstance(problems, Spread):
+            results.final_variance[rows] = np.exp(problems.system.sign * results.cost[rows])
+        elif isinstance(problems, Cycle):
+            results.power[rows] = -results.cost[rows]
 
 
 def _with_units(tasks: Iterator[Task], cases: Cases) -> list[Task]:

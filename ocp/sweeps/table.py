@@ -16,6 +16,7 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.text import spreadsheet_text, tidy
 
 COLUMNS = ("status", "cost", "duration", "work", "arcs", "message")
+_DERIVED = ("duration_seconds", "final_variance", "power")  # from those, once all rows are in
 RESULTS_FILE, JOURNAL_FILE = "results.csv", "finished.csv"
 BAD_INPUT = "bad_input"
 _LONGEST_FOLDER = 200  # bytes, within every common file system's limit
@@ -33,6 +34,7 @@ class Sweep:
         message: why a row is not solved.
         solutions: each `Solution`, if `protocols=True` was given without a folder, or else None.
         duration_seconds: NaN unless the case has laboratory units.
+        final_variance, power: NaN unless that is the case's objective.
     """
 
     name: Shaped[Array, "*rows"]
@@ -44,6 +46,8 @@ class Sweep:
     message: Shaped[Array, "*rows"]
     solutions: Shaped[Array, "*rows"]
     duration_seconds: Float[Array, "*rows"] = None
+    final_variance: Float[Array, "*rows"] = None
+    power: Float[Array, "*rows"] = None
 
     @property
     def solved(self) -> Bool[Array, "*rows"]:
@@ -54,7 +58,7 @@ def blank(count: int, status: str = "not_converged", message: str = "") -> Sweep
     def filled(value: object) -> Array:
         return np.full(count, value, object)
 
-    cost, duration, work, seconds = np.full((4, count), np.nan)
+    cost, duration, work, *derived = np.full((3 + len(_DERIVED), count), np.nan)
     return Sweep(
         filled(""),
         filled(status),
@@ -64,7 +68,7 @@ def blank(count: int, status: str = "not_converged", message: str = "") -> Sweep
         filled(""),
         filled(message),
         filled(None),
-        seconds,
+        *derived,
     )
 
 
@@ -100,8 +104,9 @@ def results_text(table: Sweep, folders: Sequence[str] | None) -> str:
     named = zip(table.name, cells(table), strict=True)
     rows = [[spreadsheet_text(name), *row] for name, row in named]
     more: dict[str, Sequence[str]] = {}
-    if np.isfinite(seconds := table.duration_seconds).any():
-        more["duration_seconds"] = [repr(x) if math.isfinite(x) else "" for x in seconds.tolist()]
+    for name in _DERIVED:
+        if np.isfinite(column := getattr(table, name)).any():
+            more[name] = [repr(x) if math.isfinite(x) else "" for x in column.tolist()]
     if folders is not None:
         more["folder"] = folders
     rows = [[*row, *last] for row, *last in zip(rows, *more.values(), strict=True)]

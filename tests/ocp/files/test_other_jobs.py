@@ -78,7 +78,7 @@ def test_a_fault_is_named(changes, reason):
 
 def test_a_table_of_scaled_cases_leaves_empty_what_a_job_does_not_need(tmp_path):
     (path := tmp_path / "cases.csv").write_text(
-        "name,k_i,k_f,k_min,k_max,duration,objective,theta_max,damping\n"
+        "name,k_i,k_f,k_min,k_max,duration,objective,theta_max,scaled.damping\n"
         "a,1,,0,2,3,widest,,0\nb,,,1,2,,power,2,\nc,1,,0,2,3,,,\nd,1,1.4,0,2,3,,,\n"
     )
     cases = gather(path)

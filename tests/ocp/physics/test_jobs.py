@@ -78,6 +78,14 @@ def test_the_widest_and_the_narrowest_state(problem, variance, tmp_path):
     assert ocp.load(tmp_path).problem.objective == problem.objective
 
 
+def test_a_sweep_gives_the_final_variance(tmp_path):
+    problems = [ocp.widest(1, -1, 1, duration, system=UNDAMPED) for duration in (1, 2)]
+    rows = ocp.sweep(problems, *SOLVERS, folder=tmp_path)
+    np.testing.assert_allclose(rows.final_variance, np.cosh([2, 4]), rtol=1e-8)
+    np.testing.assert_allclose(rows.work, np.cosh([2, 4]) - 1, rtol=1e-8)
+    assert ",message,final_variance\n" in (tmp_path / "results.csv").read_text()
+
+
 def test_the_derivative_of_the_widest_state_by_its_duration():
     def cost(duration):
         return ocp.solve(ocp.widest(1, -1, 1, duration, system=UNDAMPED), SOLVERS[0]).cost

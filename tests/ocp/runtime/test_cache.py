@@ -3,6 +3,8 @@ import shutil
 import subprocess
 import sys
 
+from ocp.runtime import cache
+
 PROGRAM = """
 import jax, ocp
 from ocp.core.scales import scales_of
