@@ -19,7 +19,7 @@ from ocp.runtime.text import DELIMITERS, decode, encoding_of, read_bytes, readin
 
 NUMBERS = ("k_i", "k_f", "k_min", "k_max", "duration")
 FILE = "file"
-# By their headings. A bare `damping` is a likely remark in a table, and has always been passed over.
+# With their headings. A bare `damping` is a likely remark in a table, which is passed over.
 _OPTIONAL = {
     key: f"scaled.{key}" if key in ("damping", "recoil") else key
     for key in KEYS["scaled"]
