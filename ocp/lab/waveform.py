@@ -17,6 +17,7 @@ from ocp.lab.instruments import KEYSIGHT, RED_PITAYA, Instrument
 from ocp.lab.reading import read_requested
 from ocp.lab.reading.channel import Request
 from ocp.lab.reading.table import read_table
+from ocp.lab.reading.text import column_labels
 from ocp.lab.response import Response
 from ocp.physics.cycle import Cycle
 from ocp.physics.spread import Spread
@@ -269,9 +270,8 @@ def read_with_notes(
         raise InputError(f"{path} {has} temperature, so it is for another problem.")
     request, theta = Request(Path(path), step=step, flags=()), None
     if problem.heated:
-        if (table := read_table(request).numbers).shape[1] != 3:
-            raise InputError(f"{path} must have three columns: time, signal and temperature.")
-        signal, theta = table[:, 1], table[rests : count + rests, 2] / kelvin
+        signal, theta = _heated_columns(request)
+        theta = theta[rests : count + rests] / kelvin
     else:
         signal = np.asarray(read_requested(request).values)[0]
     if len(signal) != points or not 0 < count <= points - 2 * rests:
@@ -289,3 +289,16 @@ def read_with_notes(
     k = response.power_for(signal[rests : count + rests]) * float(problem.k_i)
     edges = np.arange(count + 1) * step * damping
     return Protocol.steps(edges, problem.system.join_control(k, theta)), notes
+
+
+def _heated_columns(request: Request) -> tuple[Array, Array]:
+    """The signal and the temperature, by their headings."""
+    table = read_table(request)
+    names = [f"{name} {unit}".lower() for name, unit in column_labels(table)]
+    warm = [i for i, name in enumerate(names) if "temperature" in name]
+    others = [i for i, name in enumerate(names) if i not in warm and "time" not in name]
+    if len(warm) != 1 or len(others) != 1 or not np.isfinite(table.numbers).all():
+        raise InputError(
+            f"{request.path} needs finite numbers headed time, signal and temperature."
+        )
+    return table.numbers[:, others[0]], table.numbers[:, warm[0]]

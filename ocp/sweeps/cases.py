@@ -87,9 +87,8 @@ def _from_file(path: str | Path) -> Cases:
         return Cases((len(sheet.rows),), sheet.names, groups, rejected, laboratories)
     table, problems = read_cases(sheet), {}
     for row, options in table.options.items():
-        numbers = zip(NUMBERS, table.numbers[row], strict=True)
         try:
-            problems[row] = transition(**{k: x for k, x in numbers if not np.isnan(x)}, **options)
+            problems[row] = transition(**options)
         except InputError as error:
             table.rejected[row] = str(error)
     groups, plain = _grouped(problems), np.ones(len(table.names), bool)

@@ -66,8 +66,8 @@ class Sheet(NamedTuple):
 
 
 class CaseTable(NamedTuple):
-    """Scaled cases, with NaN for a number left out. `options` holds what a row gives besides the
-    five numbers, and `rejected` the complaint about each row that could not be read."""
+    """Scaled cases. `options` states the whole of each row that gives more than the five numbers,
+    and `rejected` holds the complaint about each row that could not be read."""
 
     names: list[str]
     numbers: Float[Array, "rows 5"]
@@ -116,19 +116,16 @@ def read_cases(source: str | Path | Sheet) -> CaseTable:
         options: dict[str, Any] = {k: x for k, x in zip(WORDS, words, strict=True) if tidy(x)}
         try:
             sheet.check_width(row)
-            for column, (field, text) in enumerate(zip(fields, texts, strict=True)):
-                if column >= len(NUMBERS) and tidy(text):
-                    options[field] = _number(field, text, values[text], marks)
-            given = {field: text for field, text in zip(fields, texts, strict=True) if tidy(text)}
-            needed = missing_stiffnesses(given | options)
-            for column, field in enumerate(NUMBERS):
-                if field in given or field in needed:
-                    text = texts[column]
-                    table.numbers[index, column] = _number(field, text, values[text], marks)
+            given = dict(zip(fields, texts, strict=True))
+            filled = {field: text for field, text in given.items() if tidy(text)}
+            wanted = {*filled, *missing_stiffnesses(filled | options)}
+            numbers = {k: _number(k, x, values[x], marks) for k, x in given.items() if k in wanted}
         except InputError as error:
             table.rejected[index] = f"Line {line}: {error}"
         else:
-            table.options.update({index: options} if options else {})
+            table.numbers[index] = [numbers.get(field, np.nan) for field in NUMBERS]
+            if options or numbers.keys() - NUMBERS:
+                table.options[index] = options | numbers
     return table
 
 

@@ -80,8 +80,9 @@ def test_a_table_of_scaled_cases_leaves_empty_what_a_job_does_not_need(tmp_path)
     (path := tmp_path / "cases.csv").write_text(
         "name,k_i,k_f,k_min,k_max,duration,objective,theta_max,scaled.damping\n"
         "a,1,,0,2,3,widest,,0\nb,,,1,2,,power,2,\nc,1,,0,2,3,,,\nd,1,1.4,0,2,3,,,\n"
+        "e,nan,,0,2,3,widest,,\n"
     )
     cases = gather(path)
     found = {int(x.rows[0]): take(x.problems, 0).objective for x in cases.groups}
     assert found == {0: "widest", 1: "power", 3: "work"}
-    assert cases.rejected == {2: "Line 4: k_f is empty."}
+    assert cases.rejected == {2: "Line 4: k_f is empty.", 4: "k_i must be finite, got nan."}

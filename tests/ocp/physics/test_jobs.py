@@ -132,6 +132,9 @@ def test_a_cycle_exports_as_one_period_with_its_temperature(cycle, tmp_path):
     played = read_waveform(path, cycle.problem, 1e5)
     assert engine(cycle.problem, played)["power"] == pytest.approx(waveform.achieved["power"])
     assert 0.995 < waveform.achieved["power"] / -cycle.cost < 1
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join(",".join(line.split(",")[::-1]) for line in lines))
+    np.testing.assert_array_equal(read_waveform(path, cycle.problem, 1e5).values, played.values)
     with pytest.raises(ocp.InputError, match="no column for the temperature"):
         waveform.save(tmp_path / "cycle.npy")
 
