@@ -172,7 +172,7 @@ def _trap_parts(
         "warnings": frailty.warnings,
     }
     if isinstance(problem, Spread):
-        summary["squeezing_db"] = 10 * np.log10(summary["final_variance"])
+        summary |= {"miss": 0.0, "squeezing_db": 10 * np.log10(summary["final_variance"])}
     if isinstance(problem, Cycle):
         summary |= engine(problem, solution.protocol)
     elif Anatomy.of(problem.system).bath.recoil is not None:

@@ -9,6 +9,7 @@ import direct_methods
 import ocp
 import pmp
 from ocp import lab
+from ocp.files.protocol_rows import sample
 from ocp.lab.waveform import read_waveform
 from ocp.physics.jobs import posed
 from ocp.physics.thermodynamics import engine
@@ -165,6 +166,18 @@ def test_the_ensemble_agrees_and_the_first_law_holds(name):
     run = lab.simulate(problem, protocol, count=20_000, seed=3)
     assert abs(run.work.value - jumps) < 3.5 * run.work.error
     assert run.deviation < 2
+
+
+def test_a_cycle_behind_a_lag_closes_in_the_file_and_in_the_ensemble():
+    problem = ocp.maximal_power(0.4, 2, 0.5, 2, system=ocp.LaggedTrap(0.2))
+    rows = sample(problem, BOTH)
+    assert rows.k[0] == pytest.approx(rows.k[-1])
+    np.testing.assert_allclose(rows.moments[0], rows.moments[-1], atol=1e-6)
+    run = lab.simulate(problem, BOTH, count=20_000, seed=3)
+    work = ocp.thermodynamics(problem, BOTH).work[-1]
+    assert run.predicted_work == pytest.approx(work, abs=1e-6)
+    assert abs(run.work.value - work) < 3.5 * run.work.error
+    assert run.landing.miss.value < 3.5 * run.landing.miss.error
 
 
 def test_recoil_heats_a_trap_at_rest():
