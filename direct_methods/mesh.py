@@ -9,7 +9,7 @@ from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import lasting_rate, scales_of, size_for
 from ocp.core.side_conditions import MAX_VIOLATION
-from ocp.core.solution import Solution
+from ocp.core.solution import Solution, is_continuous
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
 
@@ -52,8 +52,12 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     fractions = _graded(np.array([0.0, 1.0]), np.full(2, smallest), 1 / cells, cells)
     if guess is not None and problem.least_time and has_exact_step(problem) and cells > SIZES[1]:
         fractions = min(fractions, _where_it_moves(guess, scales.rates.max() * duration), key=len)
-    if guess is not None and guess.problem.least_time and not is_bare(guess):
-        # With nodes on its switches a bang-bang protocol fits, however little time is to spare.
+    if (
+        guess is not None
+        and not is_bare(guess)
+        and (guess.problem.least_time or is_continuous(guess))
+    ):
+        # With nodes on its switches a protocol fits, however little time is to spare.
         fractions = _through(fractions, guess.switching_times / guess.duration)
     return fractions
 

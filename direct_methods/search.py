@@ -65,8 +65,7 @@ class Search(NamedTuple):
             if found and len(first_mesh(problem, None)) > _MANY_CELLS + 1:
                 # Cold starts are slow here, so they go on only if the first looks like winning.
                 found.append(attempt(0))
-                ahead = found[1].cost < found[0].cost and found[1].evidence["miss"] < _NEARLY_THERE
-                if found[0].status.solved and not ahead:
+                if found[0].status.solved and not _is_ahead(found[1], found[0]):
                     return ranked(found, rough=True)
             return search(found)
         scales, found = scales_of(problem), []
@@ -74,12 +73,16 @@ class Search(NamedTuple):
             found = search([])
             if found[0].status.reason in (Reason.solved, Reason.inaccurate):
                 scales = scales._replace(duration=found[0].duration)
-        # A scout that takes longer than a cold start has only found another's optimum again.
+        # A scout gets as long as a cold start, and goes on afterwards only if it is then ahead.
         brief = self._replace(max_iterations=-(-self.max_iterations // PATIENCE))
         follow = brief._run if has_exact_step(problem) else self._run
         scouted = [follow(problem, 0, rough) for rough in scouts.scout(problem, scales)]
         enough = found or scouts.suffice(problem, scouted)
-        return ranked(found + scouted, rough=True) if enough else search(scouted)
+        optima = ranked(found + scouted, rough=True) if enough else search(scouted)
+        for slow in sorted(scouted, key=lambda solution: float(solution.cost)):
+            if slow.status.reason is Reason.no_convergence and _is_ahead(slow, optima[0]):
+                optima = ranked([*optima, self._run(problem, 0, slow)], rough=True)
+        return optima
 
     def _from_known(self, problem: Problem) -> list[Solution]:
         """The least time next to any protocol that is known to land."""
@@ -158,3 +161,10 @@ class Search(NamedTuple):
             least, most = 1, 1 + is_bare(guess)
         warm = warm_start(problem, fractions, guess)
         return best_run(problem, fractions, warm, *self._settings(), least, most).solution(problem)
+
+
+def _is_ahead(run: Solution, best: Solution) -> bool:
+    """Whether a run, finished or not, looks like beating the best that has finished."""
+    if not run.evidence["miss"] < _NEARLY_THERE:
+        return False
+    return bool(run.cost < best.cost) or best.status.reason in STOPPED

@@ -187,7 +187,7 @@ class _Check:
     def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
         """Compare, and refine the direct mesh for as long as that might end a difference. Where
         shooting has moved on to a better optimum, the direct solver starts again from there."""
-        hopeless = fine is coarse or (alone is not None and not alone.status.solved)
+        hopeless = alone is not None and not alone.status.solved
         report = judge(self.indirect, coarse, fine, alone)
         for _ in range(_MAX_REFINEMENTS - 1):  # `fine` is the first.
             if report.status.solved or hopeless:
@@ -195,7 +195,7 @@ class _Check:
             if alone is None and _is_outdone(report):
                 again = self.direct.search(fine.problem, report.indirect)[0]
                 fine = again if again.status.solved else fine
-            if (finer := self._finer(fine)) is None:
+            if fine is coarse or (finer := self._finer(fine)) is None:
                 break
             coarse, fine = fine, finer
             report = judge(self.indirect, coarse, fine, alone)

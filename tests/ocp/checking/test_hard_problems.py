@@ -105,3 +105,16 @@ def test_the_least_time_is_found_from_a_poor_time_scale(
         time_scale=factor and factor * least,
     )
     assert ocp.solve(problem, SOLVERS[0]).cost == pytest.approx(least, rel=2e-4)
+
+
+def test_a_slow_scout_that_is_ahead_is_followed_to_its_end():
+    """The cold starts find nothing under 10.4 here."""
+    problem = ocp.minimal_time(0.41678881002, 0.06687657536, 0.05309219753, 7.22360584075)
+    report = ocp.cross_check(problem, direct_methods.InteriorPoint(), pmp.Shooting())
+    assert report.solution.cost == pytest.approx(6.2288624, rel=1e-7)
+
+
+def test_a_compression_of_hundreds_of_oscillations_starts_from_the_smooth_protocol():
+    problem = ocp.minimal_time(32009.8012, 157212.818, 926.664038, 2328145.54)
+    solution = ocp.solve(problem, direct_methods.InteriorPoint())
+    assert solution.cost == pytest.approx(0.973088, rel=1e-5)
