@@ -101,7 +101,7 @@ class _Check:
         else:
             self.progress("protocol in closed form")
             report = closed_form(problem) or self._from(problem, [no_solution(problem)])
-        return report if _is_settled(report) else concluded(report)
+        return report if _is_settled(report) and not _is_a_tie(report) else concluded(report)
 
     def _from(self, problem: Problem, optima: list[Solution]) -> Report:
         """From the direct solver's optima, or its failure."""
@@ -203,10 +203,13 @@ class _Check:
 
 
 def _is_settled(report: Report) -> bool:
-    """A disagreement on the cost counts, since no other protocol or bound should hide it."""
-    if report.status.reason is Reason.disagreement:
-        return not report.comparisons["cost"].passed
-    return report.status.reason in (Reason.solved, Reason.too_short)
+    """A disagreement counts, since no other protocol should hide it."""
+    return report.status.reason in (Reason.solved, Reason.too_short, Reason.disagreement)
+
+
+def _is_a_tie(report: Report) -> bool:
+    """Two protocols of one cost, as where many are optimal. Only a bound can tell."""
+    return report.status.reason is Reason.disagreement and report.comparisons["cost"].passed
 
 
 def _is_same(report: Report, coarse: Solution, fine: Solution) -> bool:
@@ -217,7 +220,7 @@ def _is_same(report: Report, coarse: Solution, fine: Solution) -> bool:
 
 
 def _is_outdone(report: Report) -> bool:
-    if report.status.reason is not Reason.disagreement or report.comparisons["cost"].passed:
+    if report.status.reason is not Reason.disagreement or _is_a_tie(report):
         return False
     return bool(report.direct and report.solution.cost < report.direct.cost)
 
