@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from direct_methods.colouring import Colouring
 from direct_methods.riccati import Model, Sweep, forward
-from direct_methods.transcription import Levels, Point, Rows, Transcription
+from direct_methods.transcription import Point, Rows, Transcription
 from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array, product
 
@@ -33,32 +33,31 @@ class Expansion(NamedTuple):
 def expand(mesh: Transcription, point: Point) -> Expansion:
     n, free, starts = len(mesh.scale), int(mesh.free), _starts(mesh)
 
-    def one(
-        state: State, levels: Levels, length: Scalar, is_first: Bool[Array, ""], weights: Array
-    ) -> tuple[Array, ...]:
-        def lagrangian(state: State, stretch: Array, levels: Levels) -> tuple[Scalar, Array]:
-            longer = length * (1 + stretch[0] + stretch[0] ** 2 / 2) if free else length
-            end, cost, rows = mesh.cell(state, levels, longer, is_first)
-            outputs = jnp.concatenate([end, rows])
-            return cost + jnp.sum(weights * outputs), (outputs, cost)
-
-        def slope(*variables: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-            parts, (outputs, cost) = jax.grad(lagrangian, (0, 1, 2), has_aux=True)(*variables)
-            gradient = jnp.concatenate(parts)
-            return (outputs, gradient), (outputs, cost, gradient)
-
-        def along(direction: Array) -> tuple[Array, ...]:
-            tangents = (direction[:n], direction[n : n + free], direction[n + free :])
-            return jax.jvp(slope, (state, jnp.zeros(free), levels), tangents, has_aux=True)[1:]
-
-        colouring = Colouring.of(_reads(mesh), n + free + len(levels))
-        packed, values = jax.vmap(along, out_axes=(1, None))(colouring.directions)
-        return *values, *colouring.unpacked(*packed)
-
+    states, levels, lengths, is_first = mesh.cells(point)
+    variables = jnp.concatenate([states, jnp.zeros((free, len(lengths))), levels])
     weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
-    outputs, costs, gradients, jacobians, hessians = jax.vmap(one, in_axes=-1, out_axes=-1)(
-        *mesh.cells(point), weights
-    )
+
+    # All the cells are differentiated together. That keeps them on the last axis of the results,
+    # along which the compiler then vectorises.
+    def lagrangian(variables: Array) -> tuple[Scalar, tuple[Array, Array]]:
+        states, stretch, levels = jnp.split(variables, [n, n + free])
+        longer = lengths * (1 + stretch[0] + stretch[0] ** 2 / 2) if free else lengths
+        each = jax.vmap(mesh.cell, in_axes=-1, out_axes=-1)
+        ends, costs, rows = each(states, levels, longer, is_first)
+        outputs = jnp.concatenate([ends, rows])
+        return costs.sum() + jnp.sum(weights * outputs), (outputs, costs)
+
+    def slope(variables: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        gradients, (outputs, costs) = jax.grad(lagrangian, has_aux=True)(variables)
+        return (outputs, gradients), (outputs, costs, gradients)
+
+    def along(direction: Array) -> tuple[Array, ...]:
+        tangents = jnp.broadcast_to(direction[:, None], variables.shape)
+        return jax.jvp(slope, (variables,), (tangents,), has_aux=True)[1:]
+
+    colouring = Colouring.of(_reads(mesh), len(variables))
+    packed, (outputs, costs, gradients) = jax.vmap(along, out_axes=(1, None))(colouring.directions)
+    jacobians, hessians = jax.vmap(colouring.unpacked, in_axes=-1, out_axes=-1)(*packed)
 
     def both_ends(change: Array) -> tuple[State, State]:
         return point.states[0] + jnp.sum(starts * change[None, n:], axis=1), point.states[

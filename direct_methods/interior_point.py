@@ -45,9 +45,20 @@ class InteriorPoint(Solver):
     def refine(self, solution: Solution) -> Solution | None:
         return _search(self).refine(entered(solution))
 
+    def drafting(self, *, once: bool) -> Solver:
+        if type(self) is not InteriorPoint:
+            return self
+        settings = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+        return _Drafting(self.intervals, starts=self.starts or (1 if once else None), **settings)  # type: ignore[arg-type]
+
     def linearised(self, solution: Solution, change: Change) -> Numbers:
         return sensitivity.linearised(solution, change)
 
 
+class _Drafting(InteriorPoint):
+    takes_charts = True
+
+
 def _search(solver: InteriorPoint) -> Search:
-    return Search(solver.intervals, solver.starts, solver.tolerance, solver.max_iterations)
+    settings = solver.intervals, solver.starts, solver.tolerance, solver.max_iterations
+    return Search(*settings, drafts=isinstance(solver, _Drafting))

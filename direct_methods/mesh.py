@@ -103,7 +103,7 @@ def is_coarse(solution: Solution) -> bool:
     """Whether it converged on a mesh that the solver should go on to refine."""
     if not solution.status.solved:
         return solution.status.reason is Reason.inaccurate
-    loss = solution.evidence.get("shape_loss")
+    loss = None if has_exact_step(solution.problem) else solution.evidence.get("shape_loss")
     return loss is not None and bool(loss > _MAX_LOSS * _cost_unit(solution))
 
 

@@ -32,7 +32,8 @@ def errors(mesh: Transcription, point: Point, numbers: Numbers) -> dict[str, Arr
     """`step_error` is the most by which the states and the cost are off. That is the sum of the
     cells' errors, unless the dynamics forget them, as stiff ones do. `shape_loss` is in the cost's
     own units. `_by_cell` has the three kinds of error for each cell, for choosing the next mesh."""
-    found = {"step_error": jnp.zeros(())}
+    losses = _shape_losses(mesh, point, numbers.costates)
+    found = {"step_error": jnp.zeros(()), "shape_loss": losses.sum()}
     if mesh.side.is_constrained:
         first, last = (point.states[i] * mesh.scale for i in (0, -1))
         found["violation"] = mesh.side.end_violation(first, last, mesh.sizes)
@@ -54,10 +55,8 @@ def errors(mesh: Transcription, point: Point, numbers: Numbers) -> dict[str, Arr
         errors = jnp.append(jnp.abs(states - point.states[1:]).max(axis=0), jnp.abs(cost))
         return jnp.fmin(summed, (errors / _sizes(point)).max())
 
-    losses = _shape_losses(mesh, point, numbers.costates)
     return found | {
         "step_error": jax.lax.cond(summed > MAX_MISS, followed, lambda: summed),
-        "shape_loss": losses.sum(),
         "_by_cell": jnp.stack([each.max(axis=1), broken, losses]),
     }
 

@@ -14,6 +14,7 @@ from ocp.core.integration import Trajectory
 from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 
 class Parameters(NamedTuple):
@@ -27,7 +28,7 @@ class _Outcome(NamedTuple):
     extra_loss: Scalar
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """The augmented Lagrangian. `form` is the protocol module without its weights."""
 
     mesh: Transcription

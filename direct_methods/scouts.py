@@ -2,7 +2,8 @@
 
 With wide bounds the best protocol can sit in a basin that one smooth start in a hundred finds.
 A few switching times are so much cheaper than a mesh that hundreds of starts cost as much as
-a few solves. The best of them become guesses for the interior-point method.
+a few solves. The best of each pattern of bangs has its switching times solved for, and becomes a
+guess for the interior-point method.
 
 A protocol that squeezes hard must undo that by the end, and its miss is then too wild a function of
 its first switches to descend on. So where the system allows, its second half is followed back from
@@ -14,10 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from direct_methods.bangs import rhythmic, scattered
 from direct_methods.rollout import rollout
+from direct_methods.switching import Bangs, retimed
 from direct_methods.transcription import Transcription
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.protocol import Protocol
@@ -29,11 +31,14 @@ from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import Array, inverse, product
 from ocp.runtime.compilation import compiled
 
-_KEPT = 5
+_KEPT, _PATTERNS, _RIVALS, _LONGER = 5, 6, 3, 1.1
 _ROUNDS = 3, 6  # at least, and at most while each finds a better time
 # The weight on the squared miss rises through these values, one an iteration.
-_STIFFNESS = np.geomspace(3, 3e3, 120)
-_ARRIVED, _TRUSTED = 5e-3, 0.1
+_STIFFNESS = 3, 3e3
+# The iterations, and the miss that counts as arrival: by whether `retimed` will finish the job.
+_DESCENTS = {False: (120, 5e-3), True: (50, 2e-2)}
+_TRUSTED = 0.1
+_BRIEF = 0.02  # radians, under which a bang is no part of a pattern
 _SAME_DURATION = 2e-3
 _PIECES_PER_ARC = 32
 _TURNS = np.mgrid[:6, :4].reshape(2, -1).T  # radians added to the two arcs in the middle
@@ -64,11 +69,7 @@ class _Descent(NamedTuple):
     gap: State
     jacobian: Float[Array, "state arcs"]
     multiplier: State
-
-    @property
-    def durations(self) -> Float[Array, " scouts"]:
-        arrived = np.abs(self.gap).max(axis=0) < _ARRIVED
-        return np.where(arrived, self.lengths.sum(axis=0), np.inf)
+    durations: Scalar  # infinite if it has not arrived
 
 
 def applies(problem: Problem) -> bool:
@@ -84,11 +85,10 @@ def applies(problem: Problem) -> bool:
 
 
 def suffice(problem: Problem, optima: list[Solution]) -> bool:
-    """Where scouts work from both ends, cold starts are slow and find less than they do, unless
-    they have run short of arcs."""
+    """Cold starts are slow and find less than scouts do, unless those have run short of arcs."""
     counts = [len(optimum.arcs) for optimum in optima if optimum.status.solved]
     arcs = len(_Party.of(problem).kinds)
-    return problem.system.reversible and min(counts, default=arcs) <= _ARCS_TO_SPARE * arcs
+    return min(counts, default=arcs) <= _ARCS_TO_SPARE * arcs
 
 
 def scout(problem: Problem, scales: Scales) -> list[Solution]:
@@ -100,14 +100,39 @@ def scout(problem: Problem, scales: Scales) -> list[Solution]:
         ends = _descend(problem, scattered(rng, count, reach, scales.duration).T, reach)
     else:
         ends = _in_rounds(problem, rng, reach, scales.duration)
-    durations = ends.durations
-    kept: list[int] = []
+    found = _best_of(problem, ends, reach.min())
+    if has_exact_step(problem):
+        each = (retimed(problem, bangs, reach.min(), len(kinds)) for bangs in found)
+        found = sorted(filter(None, each), key=lambda bangs: bangs.lengths.sum()) or found[:1]
+    kept: list[Bangs] = []
+    for bangs in found:
+        if not kept or bangs.lengths.sum() > kept[-1].lengths.sum() * (1 + _SAME_DURATION):
+            kept.append(bangs)
+    return [_as_guess(problem, bangs) for bangs in kept[:_KEPT]]
+
+
+def _best_of(problem: Problem, ends: _Descent, radian: Scalar) -> list[Bangs]:
+    """The fastest scout of each of the fastest patterns, and then a few that take clearly longer,
+    which may lie by other roots."""
+    on_upper, durations = _Party.of(problem).kinds == UPPER, ends.durations
+    patterns: set[tuple[int, int]] = set()
+    picked: list[int] = []
     for index in np.argsort(durations):
-        if len(kept) == _KEPT or not 0 < durations[index] < np.inf:
+        if len(picked) == _PATTERNS + _RIVALS or not 0 < durations[index] < np.inf:
             break
-        if not kept or durations[index] > durations[kept[-1]] * (1 + _SAME_DURATION):
-            kept.append(index)
-    return [_as_guess(problem, ends.lengths[:, i], ends.multiplier[:, i]) for i in kept]
+        longer = not picked or durations[index] > _LONGER * durations[picked[-1]]
+        if longer or len(picked) < _PATTERNS:
+            pattern = _pattern(on_upper, ends.lengths[:, index] / radian)
+            picked += [index] * bool(longer or pattern not in patterns)
+            patterns.add(pattern)
+    columns = ((ends.lengths[:, i], ends.multiplier[:, i]) for i in picked)
+    return [Bangs(on_upper, x[0], *_at_switches(problem, *x)) for x in columns]
+
+
+def _pattern(on_upper: Bool[Array, " arcs"], radians: Float[Array, " arcs"]) -> tuple[int, int]:
+    """The first bound, and the number of switches."""
+    bounds = on_upper[radians > _BRIEF]
+    return bounds[:1].sum(), np.count_nonzero(bounds[1:] != bounds[:-1])
 
 
 def _in_rounds(
@@ -170,6 +195,7 @@ def _descend(
     mesh = Transcription(problem, jnp.zeros(2), Sizes(problem.system.state_scale(problem), 1.0))
     scale, party = mesh.scale * mesh.journey, _Party.of(problem)
     still = jnp.zeros((len(reach), len(scale)))
+    iterations, arrived = _DESCENTS[has_exact_step(problem)]
 
     def gap_of(lengths: Float[Array, " arcs"], parts: int = party.parts) -> tuple[State, State]:
         ahead, behind = _walks(problem, jnp.repeat(lengths / parts, parts))
@@ -189,7 +215,7 @@ def _descend(
             old, trial, radius = carry
             jacobian, gap = jax.jacrev(gap_of, has_aux=True)(trial)
             gain = (old.lengths - trial).sum() / unit + stiffness * (old.gap**2 - gap**2).sum() / 2
-            new = _Descent(trial, gap, jacobian, old.multiplier)
+            new = old._replace(lengths=trial, gap=gap, jacobian=jacobian)
             now = jax.tree.map(lambda a, b: jnp.where(gain > 0, a, b), new, old)
             radius = radius * jnp.where(gain > 0, 2.0, 0.25)
             # Short arcs move in proportion to their length, so that they can reach zero gently.
@@ -203,45 +229,64 @@ def _descend(
             trial = jnp.maximum(now.lengths + step, 0.0)
             return (now._replace(multiplier=pull * unit / scale), trial, radius), None
 
-        far = _Descent(first, jnp.full_like(scale, 1e30), still.T, still[0])
-        end = jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
-        if party.parts == 1:
-            return end
-        # A scout may have found a short cut that is only its steps' error.
-        error = jnp.abs(gap_of(end.lengths, 4 * party.parts)[0] - end.gap).max()
-        return end._replace(gap=jnp.where(error < _TRUSTED, end.gap, jnp.inf))
+        far = _Descent(first, jnp.full_like(scale, 1e30), still.T, still[0], unit)
+        weights = np.geomspace(*_STIFFNESS, iterations)
+        end = jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), weights)[0][0]
+        there = jnp.abs(end.gap).max() < arrived
+        if party.parts > 1:  # A scout may have found a short cut that is only its steps' error.
+            there &= jnp.abs(gap_of(end.lengths, 4 * party.parts)[0] - end.gap).max() < _TRUSTED
+        return end._replace(durations=jnp.where(there, end.lengths.sum(), jnp.inf))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(lengths)
 
 
-def _as_guess(problem: Problem, lengths: Float[Array, " arcs"], multiplier: State) -> Solution:
-    pieces = np.repeat(lengths / _PIECES_PER_ARC, _PIECES_PER_ARC)
-    controls, states, costates = _sample(problem, pieces, multiplier)
+@compiled
+def _at_switches(
+    problem: Problem, lengths: Float[Array, " arcs"], multiplier: State
+) -> tuple[Float[Array, "arcs+1 state"], Float[Array, "arcs+1 state"]]:
+    """A scout's states and costates."""
+    parts = _Party.of(problem).parts
+    pieces = jnp.repeat(lengths / parts, parts)
+    still = jnp.zeros((len(pieces), len(multiplier)))
+    (ahead, behind), back = jax.vjp(lambda nudges: _walks(problem, pieces, nudges), still)
+    (pulls,) = back(((0 * ahead).at[-1].set(-multiplier), (0 * behind).at[0].set(-multiplier)))
+    costates = jnp.insert(pulls, len(ahead) - 1, -multiplier, axis=0)
+    return jnp.vstack([ahead, behind[1:]])[::parts], costates[::parts]
+
+
+def _as_guess(problem: Problem, bangs: Bangs) -> Solution:
+    bangs = bangs.padded(len(_Party.of(problem).kinds) + 3)
+    pieces = np.repeat(bangs.lengths / _PIECES_PER_ARC, _PIECES_PER_ARC)
+    on_upper: Array = np.repeat(bangs.on_upper, _PIECES_PER_ARC)
     edges = np.append(0.0, np.cumsum(pieces))
+    states, costates = _within(problem, bangs)
+    controls: Array = np.where(on_upper, problem.upper, problem.lower)
     return Solution(
         problem=problem,
         status=Status(Reason.no_convergence),
         cost=edges[-1],
         protocol=Protocol(edges, controls[:, None]),
-        states=states,
-        costates=costates,
-        kinds=np.repeat(_Party.of(problem).kinds, _PIECES_PER_ARC),
+        states=np.vstack([*states, bangs.states[-1]]),
+        costates=np.vstack([bangs.costates[0], *costates]),
+        kinds=np.where(on_upper, UPPER, LOWER),
         junctions=edges[1:-1],
         hamiltonian=np.zeros(()),
-        evidence={"residual": np.asarray(_ARRIVED)},
+        evidence={"residual": np.asarray(_TRUSTED)},
     )
 
 
 @compiled
-def _sample(
-    problem: Problem, pieces: Float[Array, " pieces"], multiplier: State
-) -> tuple[Float[Array, " pieces"], Float[Array, "pieces+1 state"], Float[Array, "pieces+1 state"]]:
-    still = jnp.zeros((len(pieces), len(multiplier)))
-    (ahead, behind), back = jax.vjp(lambda nudges: _walks(problem, pieces, nudges), still)
-    (pulls,) = back(((0 * ahead).at[-1].set(-multiplier), (0 * behind).at[0].set(-multiplier)))
-    costates = jnp.insert(pulls, len(ahead) - 1, -multiplier, axis=0)
-    return (
-        jnp.repeat(_controls(problem), _PIECES_PER_ARC),
-        jnp.vstack([ahead, behind[1:]]),
-        costates,
-    )
+def _within(
+    problem: Problem, bangs: Bangs
+) -> tuple[Float[Array, "arcs pieces state"], Float[Array, "arcs pieces state"]]:
+    """The state before each piece of each bang, and the costate after it."""
+
+    def one(on_upper: Array, length: Scalar, state: State, costate: State) -> tuple[Array, Array]:
+        controls = jnp.full(_PIECES_PER_ARC, jnp.where(on_upper, problem.upper, problem.lower))
+        pieces = jnp.full(_PIECES_PER_ARC, length / _PIECES_PER_ARC)
+        still = jnp.zeros((_PIECES_PER_ARC, len(state)))
+        ends, back = jax.vjp(lambda x: rollout(problem, controls, pieces, x, state)[0], still)
+        (pulls,) = back(still.at[-1].set(costate))
+        return jnp.vstack([state, ends[:-1]]), jnp.vstack([pulls[1:], costate])
+
+    return jax.vmap(one)(*bangs[:2], bangs.states[:-1], bangs.costates[1:])

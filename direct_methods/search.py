@@ -22,6 +22,7 @@ from ocp.runtime.arrays import Array, is_traced
 
 _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
+_SAME_ROOT = 2e-3  # relative, between least times on different meshes
 _MANY_CELLS, _RARELY = 1024, 0.2
 _NEARLY_THERE = 0.05  # the miss under which an unfinished run's duration means something
 # A run on a large mesh stops at this many cells times iterations, though never under so many.
@@ -31,12 +32,14 @@ _TRACED_STARTS = {False: (1, 3), True: (8, 8)}
 
 
 class Search(NamedTuple):
-    """The settings are those of `InteriorPoint`."""
+    """The settings are those of `InteriorPoint`. `drafts` keep the error of their staircase until
+    they are refined."""
 
     intervals: int | None
     starts: int | None
     tolerance: float
     max_iterations: int
+    drafts: bool
 
     def optima(self, problem: Problem, guess: Solution | None) -> list[Solution]:
         if is_traced(problem, guess):
@@ -77,8 +80,11 @@ class Search(NamedTuple):
         brief = self._replace(max_iterations=-(-self.max_iterations // PATIENCE))
         follow = brief._run if has_exact_step(problem) else self._run
         scouted = [follow(problem, 0, rough) for rough in scouts.scout(problem, scales)]
-        enough = found or scouts.suffice(problem, scouted)
-        optima = ranked(found + scouted, rough=True) if enough else search(scouted)
+        enough = bool(found) or scouts.suffice(problem, scouted)
+        if enough and not (found or problem.system.reversible):
+            found = [brief._run(problem, 0)]  # The scouts do not see singular arcs, and this does.
+            enough = not _is_ahead(found[0], ranked(scouted)[0], _SAME_ROOT)
+        optima = ranked(found + scouted, rough=True) if enough else search(found + scouted)
         for slow in sorted(scouted, key=lambda solution: float(solution.cost)):
             if slow.status.reason is Reason.no_convergence and _is_ahead(slow, optima[0]):
                 optima = ranked([*optima, self._run(problem, 0, slow)], rough=True)
@@ -98,12 +104,16 @@ class Search(NamedTuple):
             best = min((float(s.cost) for s in done if s.status.solved), default=np.inf)
             if solution.cost > best - _CLEARLY_AHEAD * abs(solution.cost):
                 return ranked(done) + optima[index:]
-            while is_coarse(solution) and (finer := self.refine(solution)):
-                if solution.status.solved and finer.status.reason in STOPPED:
-                    break
-                solution = finer
-            done.append(solution)
+            done.append(self._sharp(solution, self.drafts))
         return ranked(done)
+
+    def _sharp(self, solution: Solution, draft: bool) -> Solution:
+        while is_coarse(solution) and not (draft and solution.status.solved):
+            finer = self._finer(solution)
+            if finer is None or (solution.status.solved and finer.status.reason in STOPPED):
+                break
+            solution = finer
+        return solution
 
     def _is_enough(self, solution: Solution) -> bool:
         """A given mesh and duration ask for one quick solve. A slow protocol of many cells has
@@ -116,6 +126,10 @@ class Search(NamedTuple):
         return bool(slow and solution.status.solved)
 
     def refine(self, solution: Solution) -> Solution | None:
+        finer = self._finer(solution)
+        return self._sharp(finer, False) if self.drafts and finer is not None else finer
+
+    def _finer(self, solution: Solution) -> Solution | None:
         if not has_exact_step(solution.problem) and "_by_cell" not in solution.evidence:
             # A solution that a user has held keeps no notes on its cells.
             solution = self._on_mesh(
@@ -163,8 +177,8 @@ class Search(NamedTuple):
         return best_run(problem, fractions, warm, *self._settings(), least, most).solution(problem)
 
 
-def _is_ahead(run: Solution, best: Solution) -> bool:
-    """Whether a run, finished or not, looks like beating the best that has finished."""
+def _is_ahead(run: Solution, best: Solution, margin: float = 0.0) -> bool:
+    """Whether a run, finished or not, looks like beating the least time that has finished."""
     if not run.evidence["miss"] < _NEARLY_THERE:
         return False
-    return bool(run.cost < best.cost) or best.status.reason in STOPPED
+    return bool(run.cost < (1 - margin) * best.cost) or best.status.reason in STOPPED

@@ -10,9 +10,10 @@ from jaxtyping import Float
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array, as_float
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 
-class Steps(eqx.Module):
+class Steps(Module):
     """Equal steps with these levels."""
 
     levels: Float[Array, " count *control"] = eqx.field(converter=as_float)

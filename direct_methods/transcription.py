@@ -6,7 +6,6 @@ would either break that constraint between the nodes or cost too much, both to f
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Course, Scalar, Sizes, State
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array
+from ocp.runtime.module import Module
 
 _FAR = 0.2  # in units of the state's scale
 _SLACK = -1.0  # the value of a row that does not apply
@@ -49,7 +49,7 @@ class Values(NamedTuple):
     rows: Rows
 
 
-class Transcription(eqx.Module):
+class Transcription(Module):
     """States, costs and constraints are in units of `sizes`.
 
     A cell's rows are the Bézier points of the parabola through each limit's values at its start,

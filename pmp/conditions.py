@@ -17,7 +17,6 @@ So any sequence of arcs gives a system of the same shape, and one compiled progr
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +26,7 @@ from ocp.core.protocol import SMOOTH_NODES
 from ocp.core.solution import SINGULAR
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
+from ocp.runtime.module import Module
 from pmp.ends import Ends
 from pmp.flow import Flow, flow, flow_jacobian
 from pmp.hamiltonian import Hamiltonian, Law, Phase
@@ -44,7 +44,7 @@ class _Junction(NamedTuple):
     by_rate: Bool[Array, ""]
 
 
-class Conditions(eqx.Module):
+class Conditions(Module):
     """`shares` is each segment's part of its arc, and `brief` marks one that is a brief bang."""
 
     hamiltonian: Hamiltonian
@@ -110,7 +110,7 @@ class Conditions(eqx.Module):
     def flows(self, nodes: Nodes, *, reversible: bool = False) -> Flow:
         """Every segment, integrated from its node."""
         starts = (nodes[:-1, : self.width], self.lengths(nodes), self.laws)
-        return jax.vmap(partial(flow, self.hamiltonian, reversible=reversible))(*starts)
+        return flow(self.hamiltonian, *starts, reversible=reversible)
 
     def residual(self, nodes: Nodes, flows: Flow) -> Rows:
         phases, carried = nodes[:, : self.width], nodes[:, self.width : -2]

@@ -7,7 +7,6 @@ and the function's multipliers.
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +14,14 @@ from jaxtyping import Bool, Float
 
 from ocp.core.statement import State
 from ocp.runtime.arrays import Array
+from ocp.runtime.module import Module
 from pmp.hamiltonian import Hamiltonian, Phase
 
 Carried = Float[Array, " carried"]
 Prices = Float[Array, " boundary"]
 
 
-class Ends(eqx.Module):
+class Ends(Module):
     """`active` marks the boundary rows that hold as equalities.
 
     A conserved quantity makes a target redundant, and leaves the final costate free along its

@@ -1,4 +1,4 @@
-"""Integrating one shooting segment: a single step of Diffrax's eighth-order Dopri8."""
+"""Integrating the shooting segments: each is a single step of Diffrax's eighth-order Dopri8."""
 
 from typing import Any, NamedTuple
 
@@ -22,37 +22,39 @@ _TAYLOR = np.array([[9 / 4, 0, -15], [0, 12, 0], [-15, 0, 180]]) @ _MOMENTS
 
 
 class Flow(NamedTuple):
-    end: Phase
-    error: Phase  # by the embedded seventh-order method
-    samples: Float[Array, "nodes 2*state"]  # at the nodes of a protocol's piece
+    end: Float[Array, "segments 2*state"]
+    error: Float[Array, "segments 2*state"]  # by the embedded seventh-order method
+    samples: Float[Array, "segments nodes 2*state"]  # at the nodes of a protocol's piece
 
 
 def flow(
     hamiltonian: Hamiltonian,
-    start: Phase,
-    length: Scalar,
-    law: Law | Smoothing,
+    starts: Float[Array, "segments 2*state"],
+    lengths: Float[Array, " segments"],
+    laws: Law | Smoothing,
     *,
     reversible: bool,
 ) -> Flow:
-    """Follow Hamilton's equations under one control law. `length` may be zero or negative.
+    """Follow Hamilton's equations under each segment's law. A length may be zero or negative.
 
     `reversible` allows reverse mode, and takes longer to compile.
     """
     import diffrax  # Slow to import, and a cached program does not need it.
 
-    def field(_: Any, phase: Array, __: None) -> Phase:
-        return length * hamiltonian.closed_loop(phase, law)
+    def field(_: Any, phases: Float[Array, "2*state segments"], __: None) -> Array:
+        """With the segments on the last axis, the compiler vectorises along them."""
+        return lengths[None] * jax.vmap(hamiltonian.closed_loop, (1, 0), 1)(phases, laws)
 
     term, method = (
         diffrax.ODETerm(field),
         diffrax.Dopri8(scan_kind="bounded" if reversible else "lax"),
     )
     t0, t1 = jnp.zeros(()), jnp.ones(())
-    state = method.init(term, t0, t1, start, None)
-    end, error, dense, _, _ = method.step(term, t0, t1, start, None, state, made_jump=True)
+    state = method.init(term, t0, t1, starts.T, None)
+    end, error, dense, _, _ = method.step(term, t0, t1, starts.T, None, state, made_jump=True)
     inside = method.interpolation_cls(t0=t0, t1=t1, **dense)
-    return Flow(end, error, jax.vmap(inside.evaluate)(piece_nodes(SMOOTH_NODES)))
+    samples = jax.vmap(inside.evaluate)(piece_nodes(SMOOTH_NODES))
+    return Flow(end.T, error.T, jnp.moveaxis(samples, -1, 0))
 
 
 def flow_jacobian(

@@ -13,6 +13,7 @@ from ocp.core.solution import Solution
 from ocp.core.statement import Sizes, State
 from ocp.runtime.arrays import Array, is_traced
 from ocp.runtime.compilation import compiled
+from ocp.runtime.module import Module
 from pmp.conserved import dependent_direction, drift_direction
 from pmp.ends import Ends
 from pmp.scope import Controls, controls_of, has_singular_arc
@@ -20,7 +21,7 @@ from pmp.scope import Controls, controls_of, has_singular_arc
 _TOUCHING = 1e-6  # A boundary inequality this close to zero is active, whatever its multiplier.
 
 
-class Frame(eqx.Module):
+class Frame(Module):
     """`Ends` and `Hamiltonian` say what the fields mean."""
 
     sizes: Sizes
@@ -44,20 +45,20 @@ class Frame(eqx.Module):
         return replace(self, ends=replace(self.ends, **changes))
 
 
-def frame_of(problem: Problem, guess: Solution) -> Frame:
-    frame, side = (
-        Frame.plain(
-            problem,
-            sizes_of(guess, problem),
-            controls_of(guess.problem if is_traced(problem) else problem),
-        ),
-        problem.side_conditions,
-    )
+def frame_along(problem: Problem, guess: Solution) -> Frame:
+    """All that decides which program shoots, with nothing known of the ends."""
+    controls = controls_of(guess.problem if is_traced(problem) else problem)
+    frame = Frame.plain(problem, sizes_of(guess, problem), controls)
     # The singular law is most of the program, and the least time seldom needs it.
     if (np.size(problem.lower) > 1 or problem.least_time) and not is_traced(guess):
-        frame = replace(
+        return replace(
             frame, singular=tuple(x for x in frame.singular if has_singular_arc(guess, x))
         )
+    return frame
+
+
+def frame_of(problem: Problem, guess: Solution) -> Frame:
+    frame, side = frame_along(problem, guess), problem.side_conditions
     first, final = guess.states[0], guess.states[-1]
     if side.counts[2]:
         touching = _touching(problem, first, final, side.prices_of(guess.multipliers), frame.sizes)

@@ -12,6 +12,8 @@ from ocp.core.problem import Problem
 from ocp.core.solution import LOWER, SINGULAR, UPPER
 from ocp.core.statement import Control, Scalar, Sizes, State
 from ocp.runtime.arrays import Array, inverse, product
+from ocp.runtime.compilation import compiled
+from ocp.runtime.module import Module
 from ocp.runtime.roots import newton_root
 from pmp.smooth_law import Smoothing
 
@@ -32,7 +34,7 @@ class Law(NamedTuple):
         return jnp.select([self.kinds == LOWER, self.kinds == UPPER], [0.0, 1.0], self.hints)
 
 
-class Hamiltonian(eqx.Module):
+class Hamiltonian(Module):
     """H = −L + p·f as a function of the scaled phase point, with the control law of each arc.
     States and costs are in units of `sizes`.
 
@@ -83,11 +85,13 @@ class Hamiltonian(eqx.Module):
     def terminal_cost(self, scaled: State) -> Scalar:
         return self.problem.terminal_cost(scaled * self.scale) / self.sizes.cost
 
+    @compiled
     def field(self, phase: Phase, levels: Levels) -> Phase:
         """Hamilton's equations."""
         by_state, by_costate = jnp.split(jax.grad(self.__call__)(phase, levels), 2)
         return jnp.concatenate([by_costate, -by_state])
 
+    @compiled
     def slopes(self, phase: Phase, levels: Levels) -> Levels:
         """∂H by each level."""
         return jax.jacfwd(self.__call__, 1)(phase, levels)
@@ -96,6 +100,7 @@ class Hamiltonian(eqx.Module):
         """Minus the second derivative of H by each level."""
         return -jnp.diagonal(jax.jacfwd(self.slopes, 1)(phase, levels))
 
+    @compiled
     def completed(self, phase: Phase, levels: Levels, law: Law) -> Levels:
         """`levels`, with each curved control that is between its bounds at the maximum of H."""
         if not self.curved:
@@ -121,6 +126,7 @@ class Hamiltonian(eqx.Module):
         flow = self.field(phase, self.completed(phase, law.levels, law))
         return jax.jvp(lambda phase: self.switching(phase, law), (phase,), (flow,))[1]
 
+    @compiled
     def singular_levels(self, phase: Phase, law: Law) -> tuple[Levels, Levels]:
         """The level that the singular law gives each control that may be singular, and the slope
         of σ'' in that level, which is positive where the Legendre–Clebsch condition holds."""

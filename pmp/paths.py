@@ -21,7 +21,7 @@ from pmp.hamiltonian import HELD, Hamiltonian, Law
 from pmp.layout import Path
 
 # The radians of the fastest motion that a segment spans, before its error is known.
-_SEGMENT_PHASE = 0.6
+SEGMENT_PHASE = 0.6
 _WILD = 0.1  # An error estimate above this says only that the segment is too long.
 _SAMPLES_PER_PIECE = 12
 _ERROR_ORDER = 8
@@ -41,7 +41,7 @@ def path_of(guess: Solution, problem: Problem, frame: Frame) -> Path:
         levels_of(guess, guess.protocol(edges)),
         problem.side_conditions.prices_of(guess.multipliers),
     )
-    return Path(edges, guess.states, guess.costates, levels, prices, rates / _SEGMENT_PHASE)
+    return Path(edges, guess.states, guess.costates, levels, prices, rates / SEGMENT_PHASE)
 
 
 def dense_path_of(guess: Solution, problem: Problem, frame: Frame) -> Path:

@@ -14,7 +14,7 @@ from ocp.core.problem import Problem
 from ocp.core.solution import SINGULAR, Solution
 from ocp.core.statement import Sizes
 from ocp.runtime.arrays import Array, is_traced
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import compiled, remembered
 from pmp.hamiltonian import HELD, Hamiltonian, Law
 
 _PROBES = 4
@@ -34,6 +34,7 @@ class Controls(NamedTuple):
     first_order: tuple[int, ...]
 
 
+@remembered()
 def controls_of(problem: Problem) -> Controls:
     """Both are identities or not, so arbitrary numbers can stand in for any that are traced."""
     rng = np.random.default_rng(0)

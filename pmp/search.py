@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.core.chart import Charted
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import size_for
 from ocp.core.status import Reason
 from pmp.evidence import LIMITS
@@ -23,8 +23,7 @@ _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 _NEAR = 0.03
 _MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
 _MAX_GROWTH = 64  # of the number of segments, over that first needed
-# A chart's programs take far longer to compile than to run, so it has no small ones.
-_CHARTED_SEGMENTS = 512
+_OWN_SEGMENTS, _CHARTED_SEGMENTS = 128, 512
 _BLUR = 100  # A breach within this many times the integration error may be no more than that.
 _TOO_ROUGH = 300  # Past this many times its limit, the error leaves σ not worth repairing from.
 
@@ -66,7 +65,7 @@ def pursue(
     problem: Problem, frame: Frame, plan: Plan, path: Path, segments: int | None
 ) -> Extremal:
     """Search depth first through the repairs that the costates suggest."""
-    least = _CHARTED_SEGMENTS if isinstance(problem, Charted) else 0
+    least = fewest_segments(problem)
     first_size = segments or size_for(max(least, np.nan_to_num(path.need[-1]) + _count(plan)))
     pending = [_Attempt(tuple(map(tidy, plan)), path, doubtful=True)]
     walls = problem.side_conditions.walls(len(plan)).T
@@ -98,6 +97,13 @@ def pursue(
         else:
             pending += reversed(list(_after_failure(outcome, path)))
     return best or shoot(problem, lay_out(plan, path, first_size), frame)
+
+
+def fewest_segments(problem: Problem) -> int:
+    """Only the plain traps' programs are run often enough to repay compiling a small one."""
+    if isinstance(problem, Charted):
+        return _CHARTED_SEGMENTS
+    return 0 if has_exact_step(problem) else _OWN_SEGMENTS
 
 
 def _count(plan: Plan) -> int:

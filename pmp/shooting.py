@@ -18,12 +18,12 @@ from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
 from pmp import sensitivity
 from pmp.extremal import shoot
-from pmp.frame import frame_of
-from pmp.layout import lay_out, layout_of
-from pmp.paths import dense_path_of, path_of
+from pmp.frame import frame_along, frame_of
+from pmp.layout import Path, lay_out, layout_of
+from pmp.paths import SEGMENT_PHASE, dense_path_of, path_of
 from pmp.reading import plan_of
 from pmp.scope import controls_of, objection
-from pmp.search import pursue
+from pmp.search import fewest_segments, pursue
 from pmp.smoothing import USABLE, sketch
 
 _TRACED_SEGMENTS = 128
@@ -88,6 +88,18 @@ class Shooting(Solver):
             return None
         finer = Shooting(size_for(count + 1))._from_guess(solution.problem, solution)
         return finer if finer.status.solved else None
+
+    def rehearse(self, guess: Solution) -> None:
+        """Not where there are limits, which are likely to be active."""
+        problem, side = guess.problem, guess.problem.side_conditions
+        if side.limit_count or objection(problem, None):
+            return
+        frame, edges = frame_along(problem, guess), guess.protocol.edges
+        levels, prices = np.zeros((len(edges), np.size(problem.lower))), side.prices_of({})
+        density = np.full(len(edges) - 1, scales_of(problem).rates[1] / SEGMENT_PHASE)
+        path = Path(edges, guess.states, guess.costates, levels, prices, density)
+        size = self.segments or size_for(max(fewest_segments(problem), path.need[-1]))
+        shoot(problem, lay_out(plan_of(guess, frame.curved), path, size), frame)
 
     def objection(self, problem: Problem, guess: Solution | None) -> str | None:
         problem, guess = snapshot(problem), None if guess is None or is_bare(guess) else guess

@@ -1,7 +1,7 @@
 """How far two solutions differ, and how much of that a mesh can explain.
 
 Each tolerance is measured, not assumed: it is a multiple of what refining the direct solver's
-mesh changed, plus what a staircase cannot represent.
+mesh changed, or of that solver's estimate of its own error, plus what a staircase cannot represent.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ocp.checking.report import Comparison
 from ocp.core.accuracy import control_span, cost_floor, cost_size, sizes_of
 from ocp.core.arcs import ON_BOUND
+from ocp.core.problem import has_exact_step
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, State
 from ocp.runtime.arrays import Array
@@ -24,10 +25,12 @@ _COSTATE_FLOOR = 1e-4
 _LEAST_COSTATE = 1e-3  # Costates that price the states below this share of the cost count as zero.
 # With no second solver, refining must have stopped changing the cost to this relative degree.
 _SETTLED = 2e-6
+_SMALL = 5e-5  # of the cost's size: a larger mesh error must be measured, by refining
 
 
 def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comparison]:
-    """`fine` against `exact`, with the mesh error taken from `coarse` against `fine`."""
+    """`fine` against `exact`, with the mesh error taken from `coarse` against `fine`. Where those
+    are one, only the cost is granted any, and only a small one."""
     shares, span = np.diff(_fractions(fine)), control_span(exact)
     steps = np.abs(np.diff(_levels(fine, _middles(_fractions(fine)), span), axis=0)).max(axis=1)
     beside = np.maximum(shares[1:], shares[:-1])
@@ -43,11 +46,30 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
         "arcs": smear + _SMEAR * beside[np.diff(fine.kinds) != 0].sum(),
         "costates": bend + _COSTATE_FLOOR,
     }
-    found, mesh_error = _distances(fine, exact, span, unit), _distances(coarse, fine, span, unit)
+    found = _distances(fine, exact, span, unit)
+    if coarse is fine:
+        mesh_error = dict.fromkeys(floors, 0.0) | {
+            "cost": min(estimated_error(fine), _SMALL * cost)
+        }
+    else:
+        mesh_error = _distances(coarse, fine, span, unit)
+    # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
+    if has_exact_step(fine.problem) and exact.cost > fine.cost:
+        mesh_error["cost"] = 0.0
     return {
         name: Comparison(found[name], float(_SAFETY * mesh_error[name] + floor))
         for name, floor in floors.items()
     }
+
+
+def agree(coarse: Solution, fine: Solution, exact: Solution) -> bool:
+    return all(comparison.passed for comparison in compare(coarse, fine, exact).values())
+
+
+def estimated_error(solution: Solution) -> float:
+    """By how much a mesh's cost exceeds the exact one, as far as its solver says."""
+    loss, error = (solution.evidence.get(name, 0.0) for name in ("shape_loss", "step_error"))
+    return float(loss + (error and error * cost_size(solution)))
 
 
 def compare_meshes(coarse: Solution, fine: Solution) -> dict[str, Comparison]:

@@ -1,38 +1,36 @@
 """Two solvers on one problem: the search for the best optimum, and for rivals to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from ocp.checking.agreement import compare
+import numpy as np
+
+from ocp.checking.confirmation import Confirmation, Progress, is_a_tie
 from ocp.checking.continuum import over_the_range
 from ocp.checking.fallback import best_of, closed_form, concluded, ruled_out
-from ocp.checking.report import Extremal, Report
-from ocp.checking.verdict import judge, unchecked
-from ocp.core.accuracy import cost_floor
-from ocp.core.chart import Charted, can_be_searched, charted
+from ocp.checking.rehearsal import rehearsing
+from ocp.checking.report import Report
+from ocp.checking.verdict import unchecked
+from ocp.core.chart import can_be_searched, charted
 from ocp.core.explanation import explain
-from ocp.core.fastest import through_fastest
+from ocp.core.fastest import Fastest, fastest_of, through_fastest
 from ocp.core.guesses import AnyGuess, as_guess
 from ocp.core.known import idle_solution, no_solution
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import check_limits
 from ocp.core.snapshot import left
 from ocp.core.solution import Solution, share_on_bounds
 from ocp.core.solve import check_arguments, prepared, reviewed
-from ocp.core.status import Reason, Status
+from ocp.core.status import Reason
 from ocp.runtime.arrays import is_traced
+from ocp.runtime.compilation import remembered
 from ocp.runtime.errors import InputError, SolveError
 from ocp.runtime.settings import own_settings
 
-# How often the direct mesh is refined before a failure or a disagreement is final.
-_MAX_REFINEMENTS = 5
-# Optima within this many mesh errors of the best could overtake it, and are refined too.
-_RIVALRY = 5.0
-_MAX_RIVALS = 6
-_MAX_EXTREMALS = 8
+_LEAST_TIMES_KEPT = 64
 
 
 @own_settings()
@@ -78,12 +76,11 @@ def cross_check(
     return report
 
 
-@dataclass
-class _Check:
+class _Check(NamedTuple):
     direct: Solver
     indirect: Solver
     independent: bool
-    progress: Callable[[str], None]
+    progress: Progress
 
     def run(self, problem: Problem, guess: Solution | None) -> Report:
         if idle := idle_solution(problem):
@@ -91,115 +88,67 @@ class _Check:
         if ruled := ruled_out(problem):
             return ruled
         if can_be_searched(problem):
-            self.progress("direct solver")
-            optima = self.direct.search(problem, None)
-            if guess is not None:
-                optima = ranked([*optima, *self.direct.search(problem, guess)])
-            report = self._from(problem, optima)
+            with rehearsing(problem, self.indirect):
+                report = self._searched(problem, guess)
             if not _is_settled(report):
                 report = best_of(report, closed_form(problem))
         else:
             self.progress("protocol in closed form")
-            report = closed_form(problem) or self._from(problem, [no_solution(problem)])
-        return report if _is_settled(report) and not _is_a_tie(report) else concluded(report)
+            report = closed_form(problem) or self._reported(
+                problem, *self._hurried(problem, [no_solution(problem)])
+            )
+        return report if _is_settled(report) and not is_a_tie(report) else concluded(report)
 
-    def _from(self, problem: Problem, optima: list[Solution]) -> Report:
-        """From the direct solver's optima, or its failure."""
-        fastest = None
-        if (quickest := problem.quickest()) is not None and _is_hurried(optima):
-            self.progress("minimal time")
-            quickest = charted(quickest, self.direct, self.indirect)
-            optima, fastest = through_fastest(problem, quickest, self.direct, optima, self._sharpen)
-        best, others = self.confirm(problem, optima)
-        least = None if fastest is None else float(fastest.cost)
-        return replace(best, extremals=self._extremals(best, others), minimal_time=least)
+    @property
+    def _confirmation(self) -> Confirmation:
+        return Confirmation(self.direct.drafting(once=False), *self[1:])
 
-    def _sharpen(self, roots: list[Solution]) -> Solution:
-        return replace(self, independent=False).confirm(roots[0].problem, roots)[0].solution
+    def _searched(self, problem: Problem, guess: Solution | None) -> Report:
+        """Where the fastest protocols lead to the rivals, one cold start is made until all fail."""
+        self.progress("direct solver")
+        once, drafting = _has_a_way_round(problem), self._confirmation.direct
+        first = self.direct.drafting(once=once)
+        optima = first.search(problem, None)
+        if guess is not None:
+            optima = ranked([*optima, *drafting.search(problem, guess)])
+        doubtful = _is_hurried(optima)
+        optima, fastest = self._hurried(problem, optima)
+        unaided = doubtful and not (fastest and optima[0].status.solved)
+        if once and unaided and first is not self.direct:
+            self.progress("direct solver")
+            more = drafting.search(problem, None)
+            optima = ranked([*optima, *more]) if more[0].status.solved else optima
+        return self._reported(problem, optima, fastest)
 
-    def confirm(self, problem: Problem, optima: list[Solution]) -> tuple[Report, list[Solution]]:
-        """Check the direct solver's best optima by shooting, and report on the best of all. The
-        other optima come with it."""
-        if optima[0].status.reason in (Reason.too_short, Reason.upper_bound):
-            return unchecked(optima[0], explain(optima[0])), []
-        if not optima[0].status.solved:
-            if problem.least_time and (caveat := problem.caveat()):
-                raise InputError(f"No protocol was found. {caveat}")
-            return unchecked(
-                optima[0], f"No start of the direct solver succeeded. {explain(optima[0])}"
-            ), []
+    def _hurried(
+        self, problem: Problem, optima: list[Solution]
+    ) -> tuple[list[Solution], Solution | None]:
+        """With what the least time leads to, if the duration seems to be near it."""
+        if not _is_hurried(optima) or (quickest := problem.quickest()) is None:
+            return optima, None
+        self.progress("minimal time")
+        direct = self._confirmation.direct
+        roots = _fastest(charted(quickest, self.direct, self.indirect), direct, self.indirect)
+        return through_fastest(problem, roots, direct, optima), roots and roots.best
 
-        self.progress("refining the mesh")
-        pairs, others = self._rivals(optima)
-        alone = self._alone(problem, pairs[0][1])
-        self.progress("shooting and replay")
-        reports = [self._settle(*pairs[0], alone)]
-        for coarse, fine in pairs[1:]:
-            if any(_is_same(report, coarse, fine) for report in reports):
-                continue
-            if (
-                alone is None
-                and fine.cost - abs(coarse.cost - fine.cost) < reports[0].solution.cost
-            ):
-                reports.append(self._settle(coarse, fine, None))
-            else:
-                others.append(fine)
-        best = min(reports, key=_rank)
-        others += [report.solution for report in reports if report is not best]
-        return best, others
+    def _reported(
+        self, problem: Problem, optima: list[Solution], fastest: Solution | None
+    ) -> Report:
+        report = self._confirmation.with_extremals(problem, optima)
+        return replace(report, minimal_time=None if fastest is None else float(fastest.cost))
 
-    def _extremals(self, best: Report, others: list[Solution]) -> tuple[Extremal, ...]:
-        """The next best optima, each made exact by shooting where that succeeds. In a chart that
-        would take longer than all the rest, so there they keep their mesh error."""
-        others = sorted(others, key=lambda solution: float(solution.cost))[:_MAX_EXTREMALS]
-        if others and best.indirect is not None and not isinstance(best.solution.problem, Charted):
-            exact = (self.indirect.search(other.problem, other)[0] for other in others)
-            others = [b if b.status.solved else a for a, b in zip(others, exact, strict=True)]
-        solved = [
-            replace(other, status=Status(Reason.solved)) for other in [best.solution, *others]
-        ]
-        return tuple(
-            Extremal(float(s.cost), s.arcs) for s in ranked(solved) if s.cost > best.solution.cost
-        )
 
-    def _rivals(
-        self, optima: list[Solution]
-    ) -> tuple[list[tuple[Solution, Solution]], list[Solution]]:
-        """The optima that could be the best, each with its refinement; and the rest."""
-        pairs: list[tuple[Solution, Solution]] = []
-        for index, coarse in enumerate(optima):
-            error = max((abs(a.cost - b.cost) for a, b in pairs), default=0.0)
-            if pairs and (index >= _MAX_RIVALS or coarse.cost > optima[0].cost + _RIVALRY * error):
-                break
-            pairs.append((coarse, self._finer(coarse) or coarse))
-        return sorted(pairs, key=lambda pair: float(pair[1].cost)), optima[len(pairs) :]
+@remembered(_LEAST_TIMES_KEPT)
+def _fastest(quickest: Problem, direct: Solver, indirect: Solver) -> Fastest | None:
+    """Problems that differ only in their duration share this, as a sweep's rows often do."""
+    confirmation = Confirmation(direct, indirect, False, lambda stage: None)
+    return fastest_of(quickest, direct, lambda x: confirmation.best(quickest, x)[0].solution)
 
-    def _finer(self, solution: Solution) -> Solution | None:
-        finer = self.direct.refine(solution)
-        return finer if finer is not None and finer.status.solved else None
 
-    def _alone(self, problem: Problem, direct: Solution) -> Solution | None:
-        if not self.independent or self.indirect.objection(problem, direct):
-            return None
-        self.progress("shooting from its own start")
-        return self.indirect.search(problem, None)[0]
-
-    def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
-        """Compare, and refine the direct mesh for as long as that might end a difference. Where
-        shooting has moved on to a better optimum, the direct solver starts again from there."""
-        hopeless = alone is not None and not alone.status.solved
-        report = judge(self.indirect, coarse, fine, alone)
-        for _ in range(_MAX_REFINEMENTS - 1):  # `fine` is the first.
-            if report.status.solved or hopeless:
-                break
-            if alone is None and _is_outdone(report):
-                again = self.direct.search(fine.problem, report.indirect)[0]
-                fine = again if again.status.solved else fine
-            if fine is coarse or (finer := self._finer(fine)) is None:
-                break
-            coarse, fine = fine, finer
-            report = judge(self.indirect, coarse, fine, alone)
-        return report
+def _has_a_way_round(problem: Problem) -> bool:
+    """Whether it has one boxed control, an exact step, and a least time to start from."""
+    simple = problem.side_conditions.is_plain and np.size(problem.lower) == 1
+    return simple and has_exact_step(problem) and problem.quickest() is not None
 
 
 def _is_settled(report: Report) -> bool:
@@ -207,29 +156,6 @@ def _is_settled(report: Report) -> bool:
     return report.status.reason in (Reason.solved, Reason.too_short, Reason.disagreement)
 
 
-def _is_a_tie(report: Report) -> bool:
-    """Two protocols of one cost, as where many are optimal. Only a bound can tell."""
-    return report.status.reason is Reason.disagreement and report.comparisons["cost"].passed
-
-
-def _is_same(report: Report, coarse: Solution, fine: Solution) -> bool:
-    """Whether these are only other meshes' pictures of an optimum that is confirmed already."""
-    if not report.status.solved or report.indirect is None or fine.cost < report.solution.cost:
-        return False
-    return all(x.passed for x in compare(coarse, fine, report.indirect).values())
-
-
-def _is_outdone(report: Report) -> bool:
-    if report.status.reason is not Reason.disagreement or _is_a_tie(report):
-        return False
-    return bool(report.direct and report.solution.cost < report.direct.cost)
-
-
 def _is_hurried(optima: list[Solution]) -> bool:
     """The marks of a duration near the minimum: failure, rival optima, or life on the bounds."""
     return len(optima) > 1 or not optima[0].status.solved or share_on_bounds(optima[0]) > 0.5
-
-
-def _rank(report: Report) -> float:
-    """By cost, with a confirmed optimum ahead of an unconfirmed one that is no better."""
-    return float(report.solution.cost) - bool(report.status.solved) * cost_floor(report.solution)

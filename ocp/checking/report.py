@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-
 from ocp.core.solution import Solution
 from ocp.core.status import Status
+from ocp.runtime.module import Module
 
 
 class Comparison(NamedTuple):
@@ -26,7 +25,7 @@ class Extremal(NamedTuple):
     arcs: str
 
 
-class Report(eqx.Module):
+class Report(Module):
     """Two solvers' answers side by side.
 
     Attributes:

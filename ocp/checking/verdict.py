@@ -2,22 +2,29 @@
 
 from dataclasses import replace
 
-from ocp.checking.agreement import compare, compare_meshes
+from ocp.checking.agreement import agree, compare, compare_meshes
 from ocp.checking.replay import replay
 from ocp.checking.report import Comparison, Report
-from ocp.core.accuracy import cost_floor
 from ocp.core.method import MAX_MISS, Solver
-from ocp.core.problem import has_exact_step
 from ocp.core.solution import Solution
 from ocp.core.status import Reason, Status
 
 
-def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
-    """`alone` is what `indirect` found from its own start. Without it, `fine` is the seed."""
+def judge(
+    indirect: Solver,
+    coarse: Solution,
+    fine: Solution,
+    alone: Solution | None,
+    earlier: Solution | None = None,
+) -> Report:
+    """`alone` is what `indirect` found from its own start. Without it, `fine` is the seed, unless
+    it agrees with what an `earlier` mesh seeded."""
     if objection := indirect.objection(fine.problem, fine):
         return _by_mesh(coarse, fine, objection)
 
-    exact = alone or indirect.search(fine.problem, fine)[0]
+    if earlier and not (earlier.status.solved and agree(coarse, fine, earlier)):
+        earlier = None
+    exact = alone or earlier or indirect.search(fine.problem, fine)[0]
     mode, decisive = (
         "seeded" if alone is None else "independent",
         indirect.is_decisive(fine.problem),
@@ -31,9 +38,6 @@ def judge(indirect: Solver, coarse: Solution, fine: Solution, alone: Solution | 
         return _report(fine, reason, fine, exact, mode, comparisons, Status(reason).message)
 
     comparisons = compare(coarse, fine, exact)
-    # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
-    if has_exact_step(fine.problem) and exact.cost > fine.cost:
-        comparisons["cost"] = comparisons["cost"]._replace(tolerance=cost_floor(exact))
     best = fine if exact.cost - fine.cost > comparisons["cost"].tolerance else exact
     comparisons |= replay(best)
     # The way to the end may magnify errors that are well within shooting's own tolerance.

@@ -12,7 +12,7 @@ from ocp.core.solution import Solution
 from ocp.core.statement import Control, Course, Sizes
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array, namespace
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import compiled, remembered
 
 _COST_FLOOR = 2e-8
 _COSTATE_SHARE = 0.1
@@ -20,6 +20,7 @@ _UNUSED = 1e-3  # of its reach, below which a control counts as zero
 _SAMPLES = 64  # whatever the mesh, so that one program serves all
 
 
+@remembered()
 def sizes_of(solution: Solution, problem: Problem | None = None) -> Sizes:
     """The sizes along a solution, for its own problem or for one that it is a guess at."""
     problem = solution.problem if problem is None else problem

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,35 +19,41 @@ from ocp.core.status import Reason, Status
 _MAX_SEEDS = 3
 
 
-def through_fastest(
-    problem: Problem,
-    quickest: Problem,
-    solver: Solver,
-    optima: list[Solution],
-    sharpen: Callable[[list[Solution]], Solution],
-) -> tuple[list[Solution], Solution | None]:
-    """`optima` with those that the fastest protocols lead to, and the fastest if one was found.
-    If none is solved, that one and a wait stand in.
+class Fastest(NamedTuple):
+    """The roots of a minimal-time problem as a solver found them, and the best made exact."""
 
-    `sharpen` makes the best of the solver's minimal-time roots as exact as the caller can. A
-    duration is too short only if it is below that by more than the error that is left in it.
-    """
-    if (
-        not can_be_searched(quickest)
-        or not (roots := solver.search(quickest, None))[0].status.solved
-    ):
-        return optima, None
-    fastest = sharpen(roots)
+    best: Solution
+    roots: list[Solution]
+
+
+def fastest_of(
+    quickest: Problem, solver: Solver, sharpen: Callable[[list[Solution]], Solution]
+) -> Fastest | None:
+    """`sharpen` makes the best of the solver's roots as exact as the caller can."""
+    if not can_be_searched(quickest):
+        return None
+    roots = solver.search(quickest, None)
+    return Fastest(sharpen(roots), roots[:_MAX_SEEDS]) if roots[0].status.solved else None
+
+
+def through_fastest(
+    problem: Problem, found: Fastest | None, solver: Solver, optima: list[Solution]
+) -> list[Solution]:
+    """`optima` with those that the fastest protocols lead to. If none is solved, the fastest and a
+    wait stand in. A duration is too short only by more than the error left in the least time."""
+    if found is None:
+        return optima
+    fastest, roots = found
     mesh_error = 0.0 if is_continuous(fastest) else abs(fastest.cost - roots[0].cost)
     shortest = fastest.cost - max(mesh_error, cost_floor(fastest))
     if fastest.status.solved and problem.duration < shortest and not optima[0].status.solved:
-        return [_too_short(optima[0], float(fastest.cost))], fastest
+        return [_too_short(optima[0], float(fastest.cost))]
     if can_be_searched(problem):
-        for seed in [fastest, *(s for s in roots[1:_MAX_SEEDS] if s.cost < problem.duration)]:
+        for seed in [fastest, *(s for s in roots[1:] if s.cost < problem.duration)]:
             optima = ranked([*optima, *solver.search(problem, _waiting(problem, seed))])
     if not optima[0].status.solved and fastest.cost < problem.duration:
         optima = [as_upper_bound(problem, then_waiting(problem, fastest.protocol)) or optima[0]]
-    return optima, fastest
+    return optima
 
 
 def _too_short(attempt: Solution, minimal_time: float) -> Solution:

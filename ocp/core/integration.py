@@ -1,6 +1,5 @@
 """A protocol's effect on any system."""
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -13,10 +12,11 @@ from ocp.core.snapshot import snapshot, started
 from ocp.core.statement import State
 from ocp.runtime.arrays import Array, as_float, namespace
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 from ocp.runtime.settings import own_settings
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Module):
     """A protocol's effect. `costs` is the system's running cost, summed up to each time."""
 
     times: Float[Array, " times"]

@@ -15,6 +15,7 @@ from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 # The most that a solved protocol may miss its target by, relative to the state's size.
 MAX_MISS = 1e-6
@@ -35,7 +36,7 @@ class Change(NamedTuple):
         )[1]
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """A method. Subclass it and write `search` to add your own."""
 
     # Whether a problem may reach it in other coordinates than the user's. It is not inherited.
@@ -51,6 +52,14 @@ class Solver(eqx.Module):
     def refine(self, solution: Solution) -> Solution | None:
         """The same optimum on a finer mesh, or None if there is no finer mesh."""
         return None
+
+    def drafting(self, *, once: bool) -> "Solver":
+        """The same method for a cross-check, which refines what it must. So its answers may be on
+        a coarser mesh. With `once`, it may make a single start."""
+        return self
+
+    def rehearse(self, guess: Solution) -> None:
+        """Compile what a search from a guess like this one will need. Its numbers mean nothing."""
 
     def objection(self, problem: Problem, guess: Solution | None) -> str | None:
         """Why the method does not apply to this problem, if it does not."""

@@ -17,6 +17,7 @@ from ocp.core.system import System
 from ocp.runtime.arrays import Array, as_float, is_traced, namespace
 from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 COMPLEX_ADVICE = "Only real numbers work: make the real and imaginary parts separate components."
 _NEGLIGIBLE = 1e-4  # of a state's size on the way, below which its ends count as zero
@@ -24,7 +25,7 @@ _NEGLIGIBLE = 1e-4  # of a state's size on the way, below which its ends count a
 Requirement = tuple[Bool[Array, ""], Callable[[], str]]
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """What a solver needs. Build one with `minimal_work`, `minimal_time` or `control_problem`."""
 
     # A subclass supplies each of these as a field or as a property.

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ocp.runtime.arrays import Array, as_float, is_traced, namespace
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 # Values a piece for smooth controls. Degree 6 gives about 1e-9 over one radian of a sinusoid.
 SMOOTH_NODES = 7
@@ -33,7 +34,7 @@ def piece_weights(count: int) -> Float[Array, " count"]:
     return (powers % 2 == 0) / (powers + 1) @ _to_powers(count)
 
 
-class Protocol(eqx.Module):
+class Protocol(Module):
     """A piecewise polynomial control. Call it with a time, or an array of times.
 
     Piece j spans `edges[j]` to `edges[j + 1]` and interpolates `values[j]` at its

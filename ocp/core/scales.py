@@ -13,7 +13,7 @@ from ocp.core.problem import Problem
 from ocp.core.statement import Control, Scalar, State
 from ocp.core.system import Bound
 from ocp.runtime.arrays import Array
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import compiled, remembered
 from ocp.runtime.errors import InputError
 
 # The most radians of the fastest motion, rate × duration.
@@ -37,6 +37,7 @@ class Scales(NamedTuple):
         return self.rates[1] * self.duration
 
 
+@remembered()
 @compiled
 def scales_of(problem: Problem) -> Scales:
     rates, duration = _along_guess(problem, problem.system.rate)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from ocp.core.statement import Control, Course, Sizes, State
 from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.module import Module
 
 # The most by which a solved problem may break a constraint, at any time, relative to its size.
 MAX_VIOLATION = 1e-6
@@ -21,7 +22,7 @@ def _static(default: Any) -> Any:
     return eqx.field(default=default, static=True)
 
 
-class SideConditions(eqx.Module):
+class SideConditions(Module):
     """The tuples list components, so they decide a program's shape. By default there are none.
 
     `limits` are kept ≤ 0 at all times: the state's floors, its ceilings, and then `path`.

@@ -69,7 +69,7 @@ def entered(solution: Solution, problem: Problem | None = None) -> Solution:
     if problem is not None and problem.side_conditions.timed != taken.side_conditions.timed:
         solution, taken = left(solution, solution.problem), problem
     if solution.states.shape[-1] == len(taken.fixed):
-        return replace(solution, problem=taken)
+        return solution if taken is solution.problem else replace(solution, problem=taken)
     xp, edges = namespace(solution), solution.protocol.edges
     states = xp.column_stack([solution.states, edges])
     costates = xp.pad(solution.costates, ((0, 0), (0, 1)))

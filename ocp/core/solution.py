@@ -12,6 +12,7 @@ from ocp.core.protocol import SMOOTH_NODES, Protocol
 from ocp.core.statement import Scalar
 from ocp.core.status import Status
 from ocp.runtime.arrays import Array, is_traced, namespace
+from ocp.runtime.module import Module
 
 LOWER, SINGULAR, UPPER = -1, 0, 1
 ARC_SYMBOLS = {LOWER: "-", SINGULAR: "S", UPPER: "+"}
@@ -19,7 +20,7 @@ ARC_SYMBOLS = {LOWER: "-", SINGULAR: "S", UPPER: "+"}
 TRACED_SWITCHES = 16
 
 
-class Solution(eqx.Module):
+class Solution(Module):
     """An optimal protocol, or how far a solver got.
 
     Attributes:

@@ -9,7 +9,7 @@ import numpy as np
 from ocp.core.chart import charted, plain_of
 from ocp.core.differentiation import with_derivatives
 from ocp.core.explanation import explain
-from ocp.core.fastest import through_fastest
+from ocp.core.fastest import fastest_of, through_fastest
 from ocp.core.guesses import AnyGuess, as_guess
 from ocp.core.jumps import control_moves_a_jump, guarded, may_jump
 from ocp.core.known import idle_solution
@@ -107,11 +107,12 @@ def _solve_concrete(problem: Problem, solver: Solver, guess: Solution | None) ->
     solution = solver.search(problem, guess)[0]
     if guess is not None and solution.status.reason not in (Reason.solved, Reason.inaccurate):
         solution = ranked([solution, *solver.search(problem, None)])[0]
-    quickest = problem.quickest()
-    if solution.status.reason in (Reason.solved, Reason.inaccurate) or quickest is None:
+    found = solution.status.reason in (Reason.solved, Reason.inaccurate)
+    if found or (quickest := problem.quickest()) is None:
         return solution
 
     def sharpen(roots: list[Solution]) -> Solution:
         return solver.refine(roots[0]) or roots[0]
 
-    return through_fastest(problem, charted(quickest, solver), solver, [solution], sharpen)[0][0]
+    fastest = fastest_of(charted(quickest, solver), solver, sharpen)
+    return through_fastest(problem, fastest, solver, [solution])[0]

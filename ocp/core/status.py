@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ocp.runtime.arrays import Array, is_traced, namespace
+from ocp.runtime.module import Module
 
 
 class Reason(IntEnum):
@@ -91,7 +92,7 @@ _ENDINGS = {
 }
 
 
-class Status(eqx.Module):
+class Status(Module):
     """The ending of one solve, or of each in a batch. It compares equal to its name:
     `solved`, `infeasible`, `not_converged` or `disagreement`."""
 

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from ocp.core.protocol import Protocol
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.steps import explicit_step
 from ocp.runtime.arrays import Array
+from ocp.runtime.module import Module
 
 # Later starts take a free duration from the time scale over this factor, to times this factor.
 _DURATION_RANGE = 16.0
@@ -46,7 +46,7 @@ class Bound(NamedTuple):
         return f"No protocol can cost less than {sum(self):.8g}."
 
 
-class System(eqx.Module):
+class System(Module):
     """Dynamics and costs. Subclass it and write `dynamics`; every other method has a default.
 
     The control has the shape of the problem's bounds: a scalar, or a vector. Array fields are

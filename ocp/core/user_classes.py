@@ -70,6 +70,7 @@ class _Original:
     """The user's problem, for the questions that are asked outside compiled programs."""
 
     stands_for_user_code: ClassVar[bool] = True
+    storable: ClassVar[bool] = True
 
     problem: Any = field(compare=False, repr=False)
 

@@ -1,6 +1,5 @@
 """Work, heat and free energy along any protocol, in kT."""
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -13,10 +12,11 @@ from ocp.physics.spread import Spread
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 from ocp.runtime.settings import own_settings
 
 
-class Thermodynamics(eqx.Module):
+class Thermodynamics(Module):
     """The books at each time, counted from the start. A jump counts from its own
     time on, so the work at the last edge includes the closing jump to k_f.
 

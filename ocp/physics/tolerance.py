@@ -15,6 +15,7 @@ from ocp.core.statement import Scalar, State
 from ocp.physics.systems.copies import Copies
 from ocp.runtime.arrays import Array, frozen, is_traced, namespace
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 # Far under what an experiment resolves, and far over what the solvers and protocol.csv leave.
 LEAST_MISS = 1e-4
@@ -36,7 +37,7 @@ class Peak(NamedTuple):
     damping: float
 
 
-class Tolerance(eqx.Module):
+class Tolerance(Module):
     """One protocol must land within `miss` in every trap of a range.
 
     Each trap starts and ends in its own equilibrium. The cost is the nominal trap's, which may use

@@ -159,9 +159,9 @@ class Transition(Problem):
 
     @property
     def side_conditions(self) -> SideConditions:
-        side, count = SideConditions(), self.system.state_count
+        side = Problem.side_conditions
         if self.u1_max is not None:
-            none = np.full((*np.shape(self.u1_max), count), np.inf)
+            none = np.full((*np.shape(self.u1_max), self.system.state_count), np.inf)
             cap = namespace(self).concatenate([self.u1_max[..., None], none[..., 1:]], axis=-1)
             side = replace(side, state_lower=-none, state_upper=cap, ceilings=(0,))
         if self.tolerance is not None:
@@ -170,7 +170,7 @@ class Transition(Problem):
                 side,
                 boundary_inequality=partial(_overshoots, self),
                 counts=(0, 0, rows),
-                free_start=(count - 1,) * self.copies.priced,
+                free_start=(self.system.state_count - 1,) * self.copies.priced,
             )
         elif self.end == ends.STATIONARY:
             rows = 2 * Anatomy.of(self.system).beam.axes

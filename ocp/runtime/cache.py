@@ -1,9 +1,9 @@
 """Compiled programs kept on disk between processes.
 
 JAX's own cache still traces a program in order to look it up, and tracing the solvers takes
-longer than everything else in a run. So the solvers' programs for the built-in systems are
-stored whole, under a key made of their source and their arguments' shapes. Any other program
-goes to JAX's cache, in a folder beside them.
+longer than everything else in a run. So they are stored whole, under a key made of their source,
+their arguments' shapes and the digests of users' functions. Any other program goes to JAX's cache,
+in a folder beside them.
 """
 
 import hashlib
@@ -73,6 +73,11 @@ def path_for(description: str) -> Path | None:
     packages = tuple(name for name in PACKAGES if name == "ocp" or name in description)
     key = "\n".join([description, _machine(), *map(source_digest, packages)])
     return _folder / hashlib.sha256(key.encode()).hexdigest()
+
+
+def can_hold(program: jax.stages.Lowered) -> bool:
+    """Not one that calls out, as to LAPACK, since nothing would have loaded what it calls."""
+    return "custom_call" not in program.as_text()
 
 
 def read(path: Path, device: jax.Device) -> jax.stages.Compiled | None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from enum import IntEnum
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -13,23 +13,33 @@ import numpy as np
 
 from ocp.runtime import cache
 from ocp.runtime.arrays import is_key, is_traced
+from ocp.runtime.devices import default_device
+from ocp.runtime.meanwhile import about_to_compile
 from ocp.runtime.recording import Recorded, record
 from ocp.runtime.settings import decisive_settings, own_settings
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_ARRAYS = (np.ndarray, np.generic, jax.Array)
+_NUMPY = (np.ndarray, np.generic)
+_ARRAYS = (*_NUMPY, jax.Array)
 _PLAIN = (type(None), bool, int, np.int64, float, np.float64, str, tuple, list, dict)
 _PROGRAMS_KEPT = 64
 # XLA's older CPU code generator compiles these programs in half the time, and they run as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Its library for sums is slow on such short ones, and splitting the kernels only adds work.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+}
+_memories: list[Any] = []
 
 
 class _Code(IntEnum):
     """What decides how some arguments behave."""
 
-    OWN = 0  # this project's source alone
-    RECORDED = 1  # also users' functions, by their digests
+    KNOWN = 0  # this project's source, and users' functions by digests that hold in any process
+    LOCAL = 1  # also a digest that can be trusted only in this process
     FOREIGN = 2  # also live Python code of the user's, which may read anything
 
 
@@ -43,31 +53,28 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     def flat(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> R:
         return function(*_joined(structure, constants, arrays))  # type: ignore[call-arg]
 
-    def jitted(name: str) -> Any:
-        def named(*arguments: Any) -> R:
-            return flat(*arguments)
+    traceable = _jitted(flat, function.__name__)
 
-        named.__name__ = name
-        return jax.jit(named, static_argnums=(0, 1))
-
-    traceable = jitted(function.__name__)
-    compiling = threading.Lock()
-
-    @lru_cache(_PROGRAMS_KEPT)
-    def program(structure: Any, constants: tuple[Any, ...], setting: tuple[Any, ...]) -> Any:
+    def build(structure: Any, constants: tuple[Any, ...], setting: tuple[Any, ...]) -> Any:
         shapes, device, _ = setting
         name, path = f"{function.__module__}.{function.__qualname__}", None
-        if _code_of(structure, constants) is _Code.OWN:
+        if _code_of(structure, constants) is _Code.KNOWN:
             path = cache.path_for(repr([name, _describe(structure), constants, setting]))
         if path and (stored := cache.read(path, device)):
             return stored
-        arrays = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
-        # A program that JAX's cache supplies is stored without its code. A new name avoids it.
-        source = jitted(f"{function.__name__}_{uuid4().hex}") if path else traceable
-        built = _compile(source.lower(structure, constants, arrays), device)
+        arguments = structure, constants, [x and jax.ShapeDtypeStruct(*x) for x in shapes]
         if path:
-            cache.write(path, built)
-        return built
+            # A program that JAX's cache supplies is stored without its code. A new name avoids it.
+            lowered = _jitted(traceable, f"{function.__name__}_{uuid4().hex}").lower(*arguments)
+            if cache.can_hold(lowered):
+                cache.write(path, built := _compile(lowered, device))
+                return built
+        return _compile(traceable.lower(*arguments), device)
+
+    @lru_cache(_PROGRAMS_KEPT)
+    def slot(*key: Any) -> tuple[threading.Lock, Callable[[], Any]]:
+        """Threads compile different programs side by side, and wait for one that is under way."""
+        return threading.Lock(), lru_cache(lambda: build(*key))
 
     @wraps(function)
     @own_settings()
@@ -77,20 +84,69 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
             return _evaluate(
                 record(lambda x: flat(structure, constants, x), arrays, rules=False), arrays
             )
-        if is_traced(arrays) or any(map(is_key, arrays)):
+        if not _are_concrete(arrays):
             return traceable(structure, constants, arrays)
         arrays = [None if a is None else np.asarray(a) for a in arrays]
         shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
+        setting = shapes, default_device(), decisive_settings()
+        with slots:
+            compiling, program = slot(structure, constants, setting)
         with compiling:
-            ready = program(structure, constants, (shapes, _default_device(), decisive_settings()))
+            ready = program()
         return jax.tree.map(np.asarray, ready(arrays))
 
+    slots = threading.Lock()
     return call  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class _Question:
+    key: tuple[Any, ...]
+    arguments: tuple[Any, ...] = field(compare=False)
+
+
+def remembered(count: int = 8) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Have a pure function of pytrees keep its last answers, by its arguments' values."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        answer = lru_cache(count)(lambda question: function(*question.arguments))  # type: ignore[call-arg]
+        _memories.append(answer)
+
+        @wraps(function)
+        def call(*arguments: Any) -> R:
+            structure, constants, arrays = _split(arguments)
+            if _is_foreign(structure, constants) or not _are_concrete(arrays):
+                return function(*arguments)  # type: ignore[call-arg]
+            values = ((a.shape, a.dtype, a.tobytes()) for a in arrays if a is not None)
+            return answer(_Question((structure, constants, *values), arguments))
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def forget() -> None:
+    """Drop every remembered answer, so that a benchmark's repeats each do the whole work."""
+    for memory in _memories:
+        memory.cache_clear()
 
 
 def has_foreign_code(tree: Any) -> bool:
     """Whether it holds a user's class or function, whose behaviour may change at any time."""
     return _is_foreign(*_split(tree)[:2])
+
+
+def _jitted(function: Callable[..., R], name: str) -> Any:
+    def named(*arguments: Any) -> R:
+        return function(*arguments)
+
+    named.__name__ = name
+    return jax.jit(named, static_argnums=(0, 1))
+
+
+def _are_concrete(arrays: list[Any]) -> bool:
+    of_jax = [a for a in arrays if a is not None and not isinstance(a, _NUMPY)]
+    return not (is_traced(of_jax) or any(map(is_key, of_jax)))
 
 
 @compiled
@@ -119,7 +175,7 @@ def _is_foreign(structure: Any, constants: tuple[Any, ...]) -> bool:
 
 @lru_cache(16 * _PROGRAMS_KEPT)
 def _code_of(structure: Any, constants: tuple[Any, ...]) -> _Code:
-    return max(_codes(jax.tree.unflatten(structure, constants)), default=_Code.OWN)
+    return max(_codes(jax.tree.unflatten(structure, constants)), default=_Code.KNOWN)
 
 
 def _codes(thing: Any) -> Iterator[_Code]:
@@ -128,25 +184,21 @@ def _codes(thing: Any) -> Iterator[_Code]:
     if kind not in _PLAIN and not cache.is_own(kind):
         yield _Code.FOREIGN
     elif getattr(kind, "stands_for_user_code", False):
-        yield _Code.RECORDED
+        yield _Code.KNOWN if thing.storable else _Code.LOCAL
     elif is_dataclass(thing):
-        yield from _codes([getattr(thing, field.name) for field in fields(thing)])
+        yield from _codes([getattr(thing, each.name) for each in fields(thing)])
     elif isinstance(thing, tuple | list | dict):
         for item in thing.values() if isinstance(thing, dict) else thing:
             yield from _codes(item)
 
 
-def _default_device() -> jax.Device:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
 def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:
+    about_to_compile()
     if device.platform == "cpu":
         try:
             return lowered.compile(_CPU_OPTIONS)
         except jax.errors.JaxRuntimeError:
-            pass  # This XLA does not have the option.
+            pass  # This XLA lacks one of the options.
     return lowered.compile()
 
 

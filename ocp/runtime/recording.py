@@ -21,6 +21,7 @@ from jaxtyping import Float
 
 from ocp.runtime.arrays import Array, is_key, is_traced
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 from ocp.runtime.settings import own_settings
 
 # An object known only by its address, such as a callback, is not the same in another process.
@@ -44,6 +45,12 @@ class Program:
     def shapes(self) -> list[tuple[int, ...]]:
         return [var.aval.shape for var in self.jaxpr.outvars]  # type: ignore[attr-defined]
 
+    @property
+    def storable(self) -> bool:
+        """Whether a program on disk can go by the digest, which sees a derivative rule of the
+        user's only to first order."""
+        return self.portable and "custom_jvp_call" not in self.primitives
+
     def reads(self, argument: int) -> bool:
         """Whether an output depends on this argument."""
         needed = {id(var) for var in self.jaxpr.outvars}
@@ -57,7 +64,7 @@ class Program:
         return _retraced, (self.source, self.digest if self.portable else None)
 
 
-class Recorded(eqx.Module):
+class Recorded(Module):
     """A function as it was when recorded. Only the arrays that it closed over have derivatives."""
 
     program: Program = eqx.field(static=True)

@@ -10,9 +10,10 @@ from ocp.core.problem import number
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import is_traced
 from ocp.runtime.errors import InputError
+from ocp.runtime.module import Module
 
 
-class Bath(eqx.Module):
+class Bath(Module):
     """A gas or a liquid, and the recoil of the trap's own light. Give it to `Trap` as `bath=`.
 
     Args:

@@ -1,0 +1,123 @@
+"""The least time over the lengths of a given sequence of bangs.
+
+On a mesh a switch moves by about a cell in each iteration. Here each bang is one cell, whose length
+is the unknown, so the same iteration goes further in a step, and a step costs far less.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from direct_methods import barrier
+from direct_methods.transcription import Levels, Point, Transcription
+from ocp.core.problem import Problem
+from ocp.core.statement import Course, Scalar, Sizes, State
+from ocp.core.status import Reason
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
+
+_FIRST_BARRIER, _TOLERANCE = 1e-3, 1e-8
+# A bang that vanishes leaves its neighbours' lengths undecided, and stalls the iteration. So that
+# runs in short rounds, between which such bangs are dropped.
+_ROUNDS, _ITERATIONS = 4, 30
+_VANISHED = 1e-3  # radians
+_LANDED = 1e-5  # the residual under which an unfinished round is as good as a finished one
+
+
+class Bangs(NamedTuple):
+    """A protocol that alternates between the bounds, with its path at the switches."""
+
+    on_upper: Bool[Array, " arcs"]
+    lengths: Float[Array, " arcs"]
+    states: Float[Array, "arcs+1 state"]
+    costates: Float[Array, "arcs+1 state"]
+
+    def without(self, briefest: Scalar) -> "Bangs":
+        """The bangs that last longer than this, with neighbours on one bound joined."""
+        kept = np.flatnonzero(self.lengths >= min(briefest, self.lengths.max()))
+        firsts = kept[np.diff(1 * self.on_upper[kept], prepend=2) != 0]
+        nodes = np.concatenate([[0], firsts[1:], [len(self.lengths)]])
+        lengths = np.diff(np.append(0.0, np.cumsum(self.lengths))[nodes])
+        return Bangs(self.on_upper[firsts], lengths, self.states[nodes], self.costates[nodes])
+
+    def padded(self, count: int) -> "Bangs":
+        """With one empty bang before, and enough after to make `count`."""
+        room = 1, count - 1 - len(self.lengths)
+        on_upper = (np.arange(count) % 2 == 1) == self.on_upper[0]
+        states, costates = (np.pad(x, (room, (0, 0)), "edge") for x in self[2:])
+        return Bangs(on_upper, np.pad(self.lengths, room), states, costates)
+
+
+def retimed(problem: Problem, bangs: Bangs, radian: Scalar, most: int) -> Bangs | None:
+    """The fastest protocol next to one of at `most` so many bangs, if one is found. A bang may
+    vanish, and a new one may open at either end. `radian` is the time of the fastest motion."""
+    bangs = bangs.without(_VANISHED * radian)
+    for _ in range(_ROUNDS):
+        if len(bangs.lengths) > most:
+            return None
+        live = np.arange(most + 2) < len(bangs.lengths) + 2
+        found, code, residual = _round(problem, bangs.padded(most + 2), live, np.asarray(radian))
+        if not np.isfinite(found.lengths).all():
+            return None
+        bangs = found.without(_VANISHED * radian)
+        if code == Reason.solved:
+            break
+    return bangs if residual < _LANDED else None
+
+
+class _Timing(Transcription):
+    """A cell's level is its length in radians. One that is not `live` only takes up time."""
+
+    controls: Float[Array, " arcs"]
+    live: Bool[Array, " arcs"]
+    radian: Scalar
+
+    @property
+    def free(self) -> bool:
+        return False
+
+    @property
+    def walls(self) -> Bool[Array, "2 1 1"]:
+        return np.reshape([True, False], (2, 1, 1))
+
+    def course(self, point: Point) -> Course:
+        lengths = point.levels[:, 0] * self.radian
+        return Course(point.states * self.scale[None], self.controls, lengths)
+
+    def cells(self, point: Point) -> tuple[Array, Array, Array, Array]:
+        return point.states[:-1].T, point.levels.T, self.controls, self.live
+
+    def cell(
+        self, state: State, levels: Levels, control: Scalar, live: Bool[Array, ""]
+    ) -> tuple[State, Scalar, Float[Array, "0"]]:
+        length = levels[0] * self.radian
+        end = self.problem.step(state * self.scale, control, live * length)[0]
+        return end / self.scale, length / self.sizes.cost, jnp.zeros(0)
+
+
+@compiled
+def _round(
+    problem: Problem, bangs: Bangs, live: Bool[Array, " arcs"], radian: Scalar
+) -> tuple[Bangs, Array, Scalar]:
+    """The last iterate, the `Reason` that it is the last, and its residual."""
+    count, sizes = len(live), Sizes(problem.system.state_scale(problem), bangs.lengths.sum())
+    controls = jnp.where(bangs.on_upper, problem.upper, problem.lower)
+    mesh = _Timing(problem, jnp.linspace(0, 1, count + 1), sizes, controls, live, radian)
+    multipliers = -bangs.costates[1:] * (sizes.state / sizes.cost)[None]
+    point = Point(
+        states=mesh.pinned(bangs.states / sizes.state[None]),
+        levels=bangs.lengths[:, None] / radian,
+        log_duration=jnp.zeros(()),
+        multipliers=multipliers,
+        prices=jnp.zeros((count, 0)),
+        end_prices=multipliers[-1] * np.array(problem.fixed),
+    )
+    settings = map(jnp.asarray, (1.0, _FIRST_BARRIER, _TOLERANCE, _ITERATIONS))
+    end, code = barrier.minimise(mesh, point, *settings)
+    states, _, lengths = replace(mesh, sizes=end.sizes).course(end.point)
+    costates = -end.point.multipliers * (end.sizes.cost / end.sizes.state)[None]
+    found = Bangs(bangs.on_upper, lengths * live, states, jnp.vstack([costates[:1], costates]))
+    return found, code, end.residual
