@@ -12,6 +12,7 @@ from ocp.core.side_conditions import MAX_VIOLATION
 from ocp.core.solution import Solution, is_continuous
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import remembered
 
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.
@@ -36,6 +37,7 @@ _MAX_LOSS, _COST_SHARE, _NO_LOSS = 2e-5, 0.1, 1e-9
 _COMPARED, _COMPARED_SPLIT = 12.0, 1.5
 
 
+@remembered()
 def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells+1"]:
     """Even cells, shrinking towards both ends, where a long protocol has its short bangs, and a
     stiff one its fast motions."""

@@ -10,7 +10,7 @@ from ocp.core.accuracy import guessed_sizes
 from ocp.core.arcs import ON_BOUND, label, read_arcs
 from ocp.core.protocol import Protocol
 from ocp.core.solution import Numbers, Solution
-from ocp.core.statement import Scalar, State
+from ocp.core.statement import Scalar
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array
 
@@ -20,11 +20,13 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
     problem, scale, unit = mesh.problem, mesh.scale[None, :], mesh.sizes.cost
     duration = mesh.duration(point.log_duration)
 
-    def lagrangian(
-        state: State, levels: Levels, length: Scalar, is_first: Array, weights: Array
-    ) -> tuple[Scalar, Scalar]:
-        end, cost, rows = mesh.cell(state, levels, length, is_first)
-        return cost + jnp.sum(weights * jnp.concatenate([end, rows])), cost
+    states, cell_levels, lengths, is_first = mesh.cells(point)
+    weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
+
+    def lagrangian(states: Array, lengths: Array) -> tuple[Scalar, Array]:
+        each = jax.vmap(mesh.cell, in_axes=-1, out_axes=-1)
+        ends, costs, rows = each(states, cell_levels, lengths, is_first)
+        return costs.sum() + jnp.sum(weights * jnp.concatenate([ends, rows])), costs
 
     def controls(levels: Levels) -> Array:
         """Rounding must not take one past its bound, and clipping must not halve a derivative."""
@@ -37,9 +39,7 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
             below & (values < lower), lower, jnp.where(above & (values > upper), upper, values)
         )
 
-    weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
-    slopes = jax.vmap(jax.jacfwd(lagrangian, (0, 2), has_aux=True), in_axes=-1)
-    (by_state, by_length), costs = slopes(*mesh.cells(point), weights)
+    (by_state, by_length), costs = jax.grad(lagrangian, (0, 1), has_aux=True)(states, lengths)
     edges = mesh.fractions * duration
     levels = point.levels.reshape(len(edges) - 1, mesh.nodes, -1)[:, :, 0].mean(axis=1)
     kinds, junctions = read_arcs(edges, levels, label(levels, ON_BOUND, mesh.walls[:, 0, 0]))
@@ -47,7 +47,7 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
         cost=(costs.sum() + mesh.terminal_cost(point.states[-1])) * unit,
         protocol=Protocol(edges, jax.vmap(controls)(point.levels)),
         states=point.states * scale,
-        costates=-jnp.concatenate([by_state[:1], point.multipliers]) * unit / scale,
+        costates=-jnp.concatenate([by_state.T[:1], point.multipliers]) * unit / scale,
         junctions=junctions,
         hamiltonian=-jnp.sum(mesh.shares * by_length) * unit,
         multipliers=_multipliers(mesh, point),

@@ -1,7 +1,8 @@
 """Which starts to run on which meshes."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
 _SAME_ROOT = 2e-3  # relative, between least times on different meshes
 _MANY_CELLS, _RARELY = 1024, 0.2
+_TOO_MANY_CELLS = 4096  # for a cold start to converge on the bounds within a run's effort
 _NEARLY_THERE = 0.05  # the miss under which an unfinished run's duration means something
 # A run on a large mesh stops at this many cells times iterations, though never under so many.
 _RUN_EFFORT, _FEW_ITERATIONS = 4_000_000, 120
@@ -59,18 +61,28 @@ class Search(NamedTuple):
             near = self._run(problem, 0, guess)
             again = is_bare(guess) and near.status.reason in STOPPED
             return [self._run(problem, 1, guess) if again else near]
+        attempt = cache(partial(self._run, problem))
         if self.starts is not None:
-            return ranked((self._run(problem, start) for start in range(self.starts)), rough=True)
-        attempt = partial(self._run, problem)
+            found = self._from_known(problem) if self.drafts else []
+            if found and found[0].status.solved:
+                return found
+            return ranked([*found, *map(attempt, range(self.starts))], rough=True)
         search = partial(many_starts, attempt, problem=problem, enough=self._is_enough, rough=True)
-        if not scouts.applies(problem):
-            found = self._from_known(problem)
-            if found and len(first_mesh(problem, None)) > _MANY_CELLS + 1:
-                # Cold starts are slow here, so they go on only if the first looks like winning.
-                found.append(attempt(0))
-                if found[0].status.solved and not _is_ahead(found[1], found[0]):
-                    return ranked(found, rough=True)
+        if scouts.applies(problem):
+            return self._scouted(problem, search)
+        found = self._from_known(problem)
+        if not (found and found[0].status.solved and (cells := _cells(problem)) > _MANY_CELLS):
             return search(found)
+        # Cold starts are slow here, so they go on only if the first looks like winning.
+        if self._is_enough(found[0]) or cells > _TOO_MANY_CELLS:
+            return found
+        found.append(attempt(0))
+        return search(found) if _is_ahead(found[1], found[0]) else ranked(found, rough=True)
+
+    def _scouted(
+        self, problem: Problem, search: Callable[[list[Solution]], list[Solution]]
+    ) -> list[Solution]:
+        """`search` adds the cold starts to some solutions."""
         scales, found = scales_of(problem), []
         if not has_exact_step(problem):  # Only a solve can tell the scouts how long to take.
             found = search([])
@@ -91,8 +103,10 @@ class Search(NamedTuple):
         return optima
 
     def _from_known(self, problem: Problem) -> list[Solution]:
-        """The least time next to any protocol that is known to land."""
-        known = known_solution(problem) if problem.least_time else None
+        """The optimum next to any protocol that is known to land. With a given duration, a cold
+        start is quicker unless the mesh is large."""
+        large = self.intervals is None and _cells(problem) > _MANY_CELLS
+        known = known_solution(problem) if problem.least_time or large else None
         return [] if known is None else [self._run(problem, 0, replace(known, evidence={}))]
 
     def _sharpened(self, optima: list[Solution]) -> list[Solution]:
@@ -175,6 +189,10 @@ class Search(NamedTuple):
             least, most = 1, 1 + is_bare(guess)
         warm = warm_start(problem, fractions, guess)
         return best_run(problem, fractions, warm, *self._settings(), least, most).solution(problem)
+
+
+def _cells(problem: Problem) -> int:
+    return len(first_mesh(problem, None)) - 1
 
 
 def _is_ahead(run: Solution, best: Solution, margin: float = 0.0) -> bool:

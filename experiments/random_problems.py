@@ -145,7 +145,8 @@ def main() -> None:
     print(dict(Counter(outcome.ending for outcome in outcomes)))
     print(f"largest miss of a solved problem: {np.nanmax([o.miss for o in outcomes]):.1e}")
     print(f"most arcs: {max(outcome.arcs for outcome in outcomes)}")
-    print(f"seconds a problem: median {np.median(seconds):.2f}, most {max(seconds):.0f}")
+    median, slow, most = np.percentile(seconds, [50, 99, 100])
+    print(f"seconds a problem: median {median:.2f}, 99th percentile {slow:.1f}, most {most:.0f}")
 
 
 if __name__ == "__main__":

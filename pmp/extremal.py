@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Int
 
 from ocp.core.problem import Problem
@@ -17,7 +18,8 @@ from pmp.layout import Layout, conditions_of
 from pmp.newton import newton
 
 _NEWTON_TOLERANCE = 1e-11
-_MAX_ITERATIONS = 30
+# On many segments, Newton stops at this many segments times iterations, within these limits.
+_EFFORT, _FEW_ITERATIONS, _MAX_ITERATIONS = 400_000, 8, 30
 
 
 class Extremal(NamedTuple):
@@ -37,7 +39,8 @@ class Extremal(NamedTuple):
 def shoot(problem: Problem, layout: Layout, frame: Frame) -> Extremal:
     conditions, nodes = conditions_of(problem, layout, frame)
     valid = problem.is_valid()
-    root = newton(conditions, nodes, _NEWTON_TOLERANCE, valid * _MAX_ITERATIONS)
+    most = np.clip(_EFFORT // len(nodes), _FEW_ITERATIONS, _MAX_ITERATIONS)
+    root = newton(conditions, nodes, _NEWTON_TOLERANCE, valid * most)
     samples, evidence = examine(conditions, root.nodes, root.flows)
 
     def within(*names: str) -> Bool[Array, ""]:

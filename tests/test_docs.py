@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from experiments import reference
+
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -32,3 +34,7 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text_of(page))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_page_is_what_the_docstrings_give():
+    assert text_of(ROOT / "docs" / "reference.md") == reference.page()

@@ -6,29 +6,16 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from jaxtyping import Float
 
 import direct_methods
 import ocp
 from experiments.benchmark.latency import INTERVALS, best_route
 from experiments.benchmark.peers import FASTEST, Peer, label
-from experiments.benchmark.timing import first_guess, seconds, verdict
+from experiments.benchmark.timing import family, first_guess, seconds, verdict
 from ocp.runtime.arrays import Array
 
 _COUNT, _ACCURACY = 1000, 1e-6
 _TOLERANCE = 1e-7
-
-
-def family(count: int) -> dict[str, Float[Array, " count"]]:
-    """Compressions around those of the paper's Fig. 2."""
-    rng = np.random.default_rng(0)
-    return {
-        "k_i": np.ones(count),
-        "k_f": rng.uniform(1.2, 1.45, count),
-        "k_min": np.zeros(count),
-        "k_max": rng.uniform(1.9, 2.5, count),
-        "duration": rng.uniform(2, 3.5, count),
-    }
 
 
 def _peer_share(
@@ -77,4 +64,4 @@ def main() -> None:
                 costs = np.concatenate([share.result()[0] for share in shares])[np.argsort(order)]
                 name = label(*variant) + (", warm starts" if warm else "")
                 theirs.append(report(name, max(share.result()[1] for share in shares), costs))
-    verdict("throughput over the faster peer", min(theirs) / ours, 5, at_least=True)
+    verdict("throughput over the faster peer", min(theirs) / ours, 15, at_least=True)

@@ -9,19 +9,37 @@ from jaxtyping import Float
 
 import ocp
 from ocp.runtime.arrays import Array
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import compiled, forget
 
 Numbers = Float[Array, "5"]  # k_i, k_f, k_min, k_max and the duration
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:
-    """The shortest of several runs, which is the least disturbed."""
+    """The shortest of several runs, which is the least disturbed. None reuses another's answers."""
     times = []
     for _ in range(repeats):
+        forget()
         began = time.perf_counter()
         function()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def in_turn(functions: list[Callable[[], object]], repeats: int = 1) -> list[float]:
+    """The same for each function. They alternate, so that a slow spell touches them all."""
+    return np.min([[seconds(f) for f in functions] for _ in range(repeats)], axis=0).tolist()
+
+
+def family(count: int) -> dict[str, Float[Array, " count"]]:
+    """Compressions around those of the paper's Fig. 2."""
+    rng = np.random.default_rng(0)
+    return {
+        "k_i": np.ones(count),
+        "k_f": rng.uniform(1.2, 1.45, count),
+        "k_min": np.zeros(count),
+        "k_max": rng.uniform(1.9, 2.5, count),
+        "duration": rng.uniform(2, 3.5, count),
+    }
 
 
 def verdict(name: str, ratio: float, target: float, *, at_least: bool) -> None:

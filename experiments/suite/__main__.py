@@ -16,6 +16,7 @@ import pmp
 from experiments.suite import PROBLEMS, peer
 from experiments.suite.known import KNOWN
 from experiments.suite.ours import guess_of, problem_of
+from ocp.runtime.compilation import forget
 
 _LONG = 200.0  # seconds, past which a problem is not solved a second time
 
@@ -33,29 +34,40 @@ def main() -> None:
     ocp.enable_cache()
     print(f"{'':27}{'ours':>15}{'published':>15}{'CasADi':>15}  {'check':14}", end="")
     print(f"{'first s':>8}{'warm s':>8}{'CasADi s':>9}")
-    unsolved = []
+    unsolved, ratios = [], []
     for name in options.names:
         entry = every[name](jnp)
         seconds: list[float] = []
         while len(seconds) < 2 and sum(seconds) < _LONG:
+            forget()
             began = time.perf_counter()
             solvers = direct_methods.InteriorPoint(), pmp.Shooting()
             report = ocp.cross_check(
                 problem_of(entry), *solvers, guess=guess_of(entry), throw=False
             )
             seconds.append(time.perf_counter() - began)
-        theirs = peer.solve(every[name]) if with_peer else peer.Answer(np.nan, np.nan, np.nan)
+        theirs = peer.Answer(np.nan, np.nan, np.nan)
+        if with_peer:
+            theirs, matched = peer.as_accurate(every[name], float(report.solution.cost))
+            if matched and report.status.solved and len(seconds) > 1:
+                ratios.append(theirs.solve_seconds / seconds[1])
         costs = "".join(
             f"{float(x):15.8g}" for x in (report.solution.cost, entry.published, theirs.cost)
         )
         check = report.mode if report.status.solved else report.status.reason.name
-        times = f"{seconds[0]:8.1f}{[*seconds, np.nan][1]:8.1f}{theirs.solve_seconds:9.2f}"
+        times = f"{seconds[0]:8.1f}{[*seconds, np.nan][1]:8.2f}{theirs.solve_seconds:9.2f}"
         print(f"{name:27}{costs}  {check:14}{times}", flush=True)
         if check not in ("seeded", "independent"):
             print(f"    {report.message}", flush=True)
         unsolved += [] if report.status.solved else [name]
     print(f"{len(options.names) - len(unsolved)} of {len(options.names)} solved.", end=" ")
     print(f"Not solved: {', '.join(unsolved)}." if unsolved else "")
+    if ratios:
+        print(
+            f"On the {len(ratios)} where CasADi comes within {peer.ACCURACY:g} of our cost, ",
+            end="",
+        )
+        print(f"it takes a median {np.median(ratios):.2f} times as long as the warm check.")
 
 
 if __name__ == "__main__":

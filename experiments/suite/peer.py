@@ -19,6 +19,8 @@ OPTIONS: dict[str, Any] = {
     "ipopt.max_iter": 1000,
     "ipopt.mu_strategy": "adaptive",
 }
+ACCURACY = 1e-6  # relative
+_LADDER, _SLOW = (250, 500, 1000, 2000, 4000, 8000), 5.0  # intervals, and seconds
 
 
 class Answer(NamedTuple):
@@ -29,7 +31,20 @@ class Answer(NamedTuple):
     solve_seconds: float
 
 
-def solve(build: Callable[[Any], Entry], intervals: int = 500) -> Answer:
+def as_accurate(build: Callable[[Any], Entry], cost: float) -> tuple[Answer, bool]:
+    """The answer on the first mesh that comes close to `cost`, or the last tried; and which."""
+    for intervals in _LADDER:
+        answer = solve(build, intervals)
+        error = abs(answer.cost / cost - 1)
+        if error <= ACCURACY:
+            return answer, True
+        # The rule is of second order, and a higher power allows for luck.
+        if not error * (intervals / _LADDER[-1]) ** 3 < ACCURACY or answer.solve_seconds > _SLOW:
+            break
+    return answer, False
+
+
+def solve(build: Callable[[Any], Entry], intervals: int) -> Answer:
     """Transcribe a problem on a uniform mesh, and solve it."""
     import casadi
 

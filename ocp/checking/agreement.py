@@ -25,7 +25,7 @@ _COSTATE_FLOOR = 1e-4
 _LEAST_COSTATE = 1e-3  # Costates that price the states below this share of the cost count as zero.
 # With no second solver, refining must have stopped changing the cost to this relative degree.
 _SETTLED = 2e-6
-_SMALL = 5e-5  # of the cost's size: a larger mesh error must be measured, by refining
+_SMALL = 1e-4  # of the cost's size: a larger mesh error must be measured, by refining
 
 
 def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comparison]:
@@ -48,9 +48,7 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
     }
     found = _distances(fine, exact, span, unit)
     if coarse is fine:
-        mesh_error = dict.fromkeys(floors, 0.0) | {
-            "cost": min(estimated_error(fine), _SMALL * cost)
-        }
+        mesh_error = dict.fromkeys(floors, 0.0) | {"cost": estimated_error(fine) * is_fine(fine)}
     else:
         mesh_error = _distances(coarse, fine, span, unit)
     # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
@@ -70,6 +68,11 @@ def estimated_error(solution: Solution) -> float:
     """By how much a mesh's cost exceeds the exact one, as far as its solver says."""
     loss, error = (solution.evidence.get(name, 0.0) for name in ("shape_loss", "step_error"))
     return float(loss + (error and error * cost_size(solution)))
+
+
+def is_fine(solution: Solution) -> bool:
+    """Whether its mesh error is so small that the estimate will do."""
+    return estimated_error(solution) <= _SMALL * cost_size(solution)
 
 
 def compare_meshes(coarse: Solution, fine: Solution) -> dict[str, Comparison]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ocp.checking.agreement import agree, estimated_error
+from ocp.checking.agreement import agree, estimated_error, is_fine
 from ocp.checking.report import Extremal, Report
 from ocp.checking.verdict import judge, unchecked
 from ocp.core.accuracy import cost_floor
@@ -12,7 +12,7 @@ from ocp.core.chart import Charted
 from ocp.core.explanation import explain
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, has_exact_step
 from ocp.core.solution import Solution
 from ocp.core.status import Reason, Status
 from ocp.runtime.errors import InputError
@@ -20,6 +20,8 @@ from ocp.runtime.errors import InputError
 Progress = Callable[[str], None]
 # How often the direct mesh is refined before a failure or a disagreement is final.
 _MAX_REFINEMENTS = 5
+_MANY_CELLS = 1024
+_MAX_SEGMENTS = 100_000  # in the last attempts of all the meshes, which bounds the time
 # Optima within this many mesh errors of the best could overtake it, and are refined.
 _RIVALRY = 5.0
 _MAX_RIVALS = 5
@@ -60,8 +62,10 @@ class Confirmation(NamedTuple):
             ), []
 
         alone = self._alone(problem, first)
-        self.progress("shooting and replay")
-        reports, others = [self._settle(first, first, alone)], rest[_MAX_RIVALS:]
+        # Shooting from a long mesh that has not resolved its ends fails slowly.
+        long = has_exact_step(problem) and len(first.kinds) > _MANY_CELLS
+        fine = first if is_fine(first) and not long else self._finer(first) or first
+        reports, others = [self._settle(first, fine, alone)], rest[_MAX_RIVALS:]
         error = abs(first.cost - reports[0].solution.cost)
         for coarse in rest[:_MAX_RIVALS]:
             if coarse.cost > first.cost + _RIVALRY * max(error, estimated_error(coarse)):
@@ -94,9 +98,12 @@ class Confirmation(NamedTuple):
     def _settle(self, coarse: Solution, fine: Solution, alone: Solution | None) -> Report:
         """Compare, and refine the direct mesh for as long as that might end a difference. Where
         shooting has moved on to a better optimum, the direct solver starts again from there."""
+        self.progress("shooting and replay")
         report = judge(self.indirect, coarse, fine, alone)
+        spent = 0
         for _ in range(_MAX_REFINEMENTS - (fine is not coarse)):
-            if report.status.solved:
+            spent += 0 if report.indirect is None else len(report.indirect.kinds)
+            if report.status.solved or spent > _MAX_SEGMENTS:
                 break
             if fine is not coarse and alone is not None and not alone.status.solved:
                 break

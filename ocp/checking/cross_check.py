@@ -8,10 +8,11 @@ import numpy as np
 
 from ocp.checking.confirmation import Confirmation, Progress, is_a_tie
 from ocp.checking.continuum import over_the_range
-from ocp.checking.fallback import best_of, closed_form, concluded, ruled_out
+from ocp.checking.fallback import best_of, closed_form, concluded, lands, ruled_out
 from ocp.checking.rehearsal import rehearsing
 from ocp.checking.report import Report
 from ocp.checking.verdict import unchecked
+from ocp.core.accuracy import cost_floor
 from ocp.core.chart import can_be_searched, charted
 from ocp.core.explanation import explain
 from ocp.core.fastest import Fastest, fastest_of, through_fastest
@@ -20,7 +21,7 @@ from ocp.core.known import idle_solution, no_solution
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem, has_exact_step
-from ocp.core.scales import check_limits
+from ocp.core.scales import check_limits, scales_of
 from ocp.core.snapshot import left
 from ocp.core.solution import Solution, share_on_bounds
 from ocp.core.solve import check_arguments, prepared, reviewed
@@ -31,6 +32,8 @@ from ocp.runtime.errors import InputError, SolveError
 from ocp.runtime.settings import own_settings
 
 _LEAST_TIMES_KEPT = 64
+_RETRIED_PHASE = 2000  # radians, past which a second try would take too long
+_TIGHT = 1.03  # of the least time
 
 
 @own_settings()
@@ -61,8 +64,7 @@ def cross_check(
     taken = prepared(problem)
     check_limits(taken, mesh=False)
     check = _Check(direct, indirect, independent, progress or (lambda stage: None))
-    taken = charted(taken, direct, indirect)
-    report = check.run(taken, as_guess(guess, taken))
+    report = check.run(taken, guess)
     if (solution := reviewed(report.solution)).status.reason is not report.status.reason:
         report = replace(report, solution=solution, message=explain(solution))
     ours, theirs = (x and left(x, problem) for x in (report.direct, report.indirect))
@@ -82,7 +84,23 @@ class _Check(NamedTuple):
     independent: bool
     progress: Progress
 
-    def run(self, problem: Problem, guess: Solution | None) -> Report:
+    def run(self, plain: Problem, guess: AnyGuess | None) -> Report:
+        """In the system's chart, if that is known to be needed, or proves to be."""
+        problem = charted(plain, self.direct, self.indirect)
+        report = self._run(problem, as_guess(guess, problem))
+        if report.status.solved or problem is not plain or not lands(report):
+            return report
+        if report.direct is None and report.minimal_time is None:  # Nothing at all converged.
+            return report
+        problem = charted(plain, self.direct, self.indirect, needed=True)
+        if problem is plain or scales_of(plain).phase > _RETRIED_PHASE:
+            return report
+        self.progress("other coordinates")
+        again = self._run(problem, as_guess(guess, problem))
+        ceiling = report.solution.cost + cost_floor(report.solution)
+        return again if again.status.solved and again.solution.cost <= ceiling else report
+
+    def _run(self, problem: Problem, guess: Solution | None) -> Report:
         if idle := idle_solution(problem):
             return unchecked(idle, "The start is the target, so nothing needs to be done.")
         if ruled := ruled_out(problem):
@@ -104,7 +122,8 @@ class _Check(NamedTuple):
         return Confirmation(self.direct.drafting(once=False), *self[1:])
 
     def _searched(self, problem: Problem, guess: Solution | None) -> Report:
-        """Where the fastest protocols lead to the rivals, one cold start is made until all fail."""
+        """Where the least time can be found, one cold start may do: if it is far from hurried, it
+        has no rivals, and with little time to spare the fastest protocols lead to them all."""
         self.progress("direct solver")
         once, drafting = _has_a_way_round(problem), self._confirmation.direct
         first = self.direct.drafting(once=once)
@@ -113,8 +132,8 @@ class _Check(NamedTuple):
             optima = ranked([*optima, *drafting.search(problem, guess)])
         doubtful = _is_hurried(optima)
         optima, fastest = self._hurried(problem, optima)
-        unaided = doubtful and not (fastest and optima[0].status.solved)
-        if once and unaided and first is not self.direct:
+        tight = fastest and optima[0].status.solved and problem.duration < _TIGHT * fastest.cost
+        if once and doubtful and not tight and first is not self.direct:
             self.progress("direct solver")
             more = drafting.search(problem, None)
             optima = ranked([*optima, *more]) if more[0].status.solved else optima

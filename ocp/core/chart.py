@@ -33,6 +33,10 @@ class Chart(System):
     def back(self, states: States) -> States:
         """To the other system's coordinates."""
 
+    def is_needed(self, plain: Problem) -> bool:
+        """Whether to use it from the first, and not only where the plain coordinates fail."""
+        return True
+
     def can_resolve(self, plain: Problem) -> bool:
         """Whether rounding leaves a search any chance on this problem."""
         return True
@@ -94,8 +98,8 @@ class Charted(Problem):
         return self.plain.miss(self.system.back(state))
 
 
-def charted(problem: Problem, *solvers: Solver) -> Problem:
-    """The problem in its system's chart, if that offers one and the solvers take it.
+def charted(problem: Problem, *solvers: Solver, needed: bool = False) -> Problem:
+    """The problem in its system's chart, if that offers one, it is needed and the solvers take it.
 
     The choice reads the numbers, so under `jit` and `vmap` there is none. Nor is there for
     constraints or free ends, which are stated in the problem's own coordinates.
@@ -105,7 +109,7 @@ def charted(problem: Problem, *solvers: Solver) -> Problem:
     if not (taken and side.is_plain and all(problem.fixed)) or is_traced(numbers):
         return problem
     chart = problem.system.chart(numbers)
-    if not isinstance(chart, Chart):
+    if not isinstance(chart, Chart) or not (needed or chart.is_needed(numbers)):
         return problem
     return Charted(problem, chart, chart.into(problem.initial), chart.into(problem.target))
 

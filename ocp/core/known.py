@@ -12,6 +12,7 @@ from ocp.core.scales import can_be_replayed
 from ocp.core.solution import SINGULAR, Found, Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import Reason, Status
+from ocp.runtime.compilation import remembered
 
 _ON_BOUND = 1e-7  # A slow protocol may creep along just inside a bound.
 
@@ -27,6 +28,7 @@ def known_protocol(problem: Problem) -> Protocol | None:
     return plain.system.known_protocol(plain) if plain.side_conditions.is_plain else None
 
 
+@remembered(2)
 def known_solution(problem: Problem) -> Solution | None:
     """The system's own protocol for this problem, if it has one that lands."""
     protocol = known_protocol(problem)

@@ -99,7 +99,7 @@ class System(Module):
         return Sizes(state, sizing.cost_along(self, problem, course, state))
 
     def chart(self, problem: Statement) -> "System | None":
-        """The same equations as a `Chart`, where other coordinates suit this problem better."""
+        """The same equations as a `Chart`, where other coordinates may suit this problem better."""
         return None
 
     def known_protocol(self, problem: Statement) -> Protocol | None:

@@ -16,9 +16,11 @@ from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess, spread
 from ocp.physics.anatomy import Anatomy
+from ocp.physics.open_ended import OpenEnded
 from ocp.physics.systems.stiffness import StiffnessSystem, Wrapper
 from ocp.physics.transition import Transition
 from ocp.runtime.arrays import Array, is_traced, namespace
+from ocp.runtime.compilation import remembered
 from ocp.runtime.errors import InputError
 
 POWER = "power"
@@ -126,7 +128,7 @@ def _padded(state: State, value: float) -> State:
     return namespace(state).pad(state, widths, constant_values=value)
 
 
-class Cycle(Transition):
+class Cycle(OpenEnded):
     """The state returns to where it was, and the cost is minus the mean power in kT γ/m.
 
     `duration` is the period. `k_i` is only the stiffness to which relative powers refer. Any shift
@@ -148,14 +150,6 @@ class Cycle(Transition):
         return self.system.usual_period(self) if self.duration is None else self.duration
 
     @property
-    def nominal(self) -> Transition:
-        return self.recast(Transition, self.system.trap)
-
-    @property
-    def fixed(self) -> tuple[bool, ...]:
-        return (False,) * self.system.state_count
-
-    @property
     def side_conditions(self) -> SideConditions:
         free = tuple(range(self.system.trap.state_count))
         return replace(
@@ -169,31 +163,17 @@ class Cycle(Transition):
     def _temperatures(self) -> dict[str, Scalar]:
         return {}
 
-    def terminal_cost(self, state: State) -> Scalar:
-        return self.system.terminal_cost(state)
-
     def obstacle(self) -> None:
         return None
 
     def quickest(self) -> None:
         return None
 
-    def is_idle(self) -> bool:
-        return False
-
     def under(self, protocol: Protocol) -> Transition:
         return _turn(self.nominal, protocol)
 
-    def miss_in(self, protocol: Protocol, frequency: float, damping: float) -> float:
-        """There is no target, so this is the relative change of the power."""
-        works = []
-        for factors in ((frequency, damping), (1.0, 1.0)):
-            own = self.seen_by(protocol, *factors)
-            try:
-                works.append(integrate(_turn(self.varied(*factors), own), own).costs[-1])
-            except InputError:
-                return np.inf
-        return float(abs(works[0] / works[1] - 1))
+    def yield_of(self, trap: Transition, protocol: Protocol) -> Scalar:
+        return integrate(_turn(trap, protocol), protocol).costs[-1]
 
 
 def _opening(problem: Cycle, first: State, last: State) -> Float[Array, " rows"]:
@@ -208,6 +188,7 @@ def _unreal(problem: Cycle, first: State, last: State) -> Float[Array, " rows"]:
     return namespace(first).concatenate([-u1, u2 * u2 - u1 * u3])
 
 
+@remembered()
 def _turn(nominal: Transition, protocol: Protocol) -> Transition:
     """One period of the state to which the particle settles, by Newton's method."""
     xp, traced = namespace(nominal, protocol), is_traced(nominal, protocol)

@@ -13,6 +13,7 @@ from ocp.core.protocol import Protocol
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess, spread
 from ocp.physics.anatomy import Anatomy
+from ocp.physics.open_ended import OpenEnded
 from ocp.physics.systems.bath import Bath
 from ocp.physics.systems.oscillator import Flight
 from ocp.physics.systems.stiffness import StiffnessSystem, Wrapper
@@ -142,7 +143,7 @@ def _best_bangs(
     return jax.lax.scan(back, jnp.zeros(()), history, reverse=True)[1]
 
 
-class Spread(Transition):
+class Spread(OpenEnded):
     """A transition with a free end, whose cost is ∓ln of the final variance over the initial."""
 
     system: Spreading
@@ -151,24 +152,6 @@ class Spread(Transition):
     def objective(self) -> str:
         return WIDEST if self.system.widest else NARROWEST
 
-    @property
-    def nominal(self) -> Transition:
-        return self.recast(Transition, self.system.trap)
-
-    @property
-    def fixed(self) -> tuple[bool, ...]:
-        return (False,) * self.system.state_count
-
-    def terminal_cost(self, state: State) -> Scalar:
-        return self.system.terminal_cost(state)
-
-    def is_idle(self) -> bool:
-        return False
-
-    def miss_in(self, protocol: Protocol, frequency: float, damping: float) -> float:
-        """There is no target, so this is the relative change of the final variance."""
-        ratios = []
-        for factors in ((frequency, damping), (1.0, 1.0)):
-            u1 = integrate(self.varied(*factors), self.seen_by(protocol, *factors)).states[:, 0]
-            ratios.append(u1[-1] / u1[0])
-        return float(abs(ratios[0] / ratios[1] - 1))
+    def yield_of(self, trap: Transition, protocol: Protocol) -> Scalar:
+        u1 = integrate(trap, protocol).states[:, 0]
+        return u1[-1] / u1[0]

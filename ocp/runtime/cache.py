@@ -51,7 +51,7 @@ def enable_cache(directory: str | Path | None = None, *, limit_mib: float = _LIM
     except OSError:
         return
     _folder, _limit = folder / "programs", limit_mib * 2.0**20
-    _prune(folder)
+    _prune(folder)  # JAX's own entries are written without our knowing.
     if jax.config.values["jax_compilation_cache_dir"] is None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

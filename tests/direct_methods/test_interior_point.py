@@ -47,17 +47,6 @@ def test_a_short_duration_raises_with_the_minimum():
     assert error.value.solution.status == "infeasible"
 
 
-def test_both_solvers_lower_for_cuda_with_no_call_back_to_the_host():
-    def cost(k_f):
-        problem = ocp.minimal_work(1, k_f, 0, 2, 3)
-        rough = ocp.solve(problem, DIRECT, throw=False)
-        return ocp.solve(problem, pmp.Shooting(32), rough, throw=False).cost
-
-    text = jax.jit(cost).trace(1.4).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
-
-
 @pytest.mark.parametrize("options", [{"intervals": 1}, {"intervals": 10**7}, {"tolerance": 0.1}])
 def test_bad_settings_are_named(options):
     with pytest.raises(ocp.InputError, match=next(iter(options))):

@@ -18,6 +18,10 @@ from ocp.runtime.arrays import Array, namespace
 _HALVINGS = 3  # With n = 2³, n sinh(ρ/n) grows about as slowly as ρ itself, and needs no series.
 # The step's rounding grows with the squeeze, and past this it exceeds the solvers' tolerance.
 _MOST_SQUEEZE = 5e5
+# Past this ratio of the variance to its value at rest, the moments lose four digits of D.
+HARD_SQUEEZE = 100.0
+# The least work minds that sooner, since its singular arc runs where the state is most squeezed.
+_HARD_FOR_WORK = 30.0
 
 Batch = Float[Array, "*batch"]
 
@@ -88,8 +92,15 @@ class SqueezedTrap(Chart):
         heat = (control * (moments[0] - v1) + moments[2] - v3) / 2
         return self._charted(end, area), heat
 
+    def is_needed(self, plain: Statement) -> bool:
+        """Its programs take longer to compile and to run than the trap's."""
+        return self._squeeze(plain) >= (HARD_SQUEEZE if plain.least_time else _HARD_FOR_WORK)
+
     def can_resolve(self, plain: Statement) -> bool:
-        return needed_squeeze(1 / plain.initial[0], 1 / plain.target[0], plain) < _MOST_SQUEEZE
+        return self._squeeze(plain) < _MOST_SQUEEZE
+
+    def _squeeze(self, plain: Statement) -> float:
+        return needed_squeeze(1 / plain.initial[0], self.stiffness, plain)
 
     def rate(self, state: State, control: Scalar) -> Scalar:
         return 2 * jnp.sqrt(1 + jnp.abs(control))

@@ -8,15 +8,10 @@ from ocp.core.protocol import Protocol
 from ocp.core.statement import Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Bound, Guess
 from ocp.physics.systems.oscillator import Flight
-from ocp.physics.systems.squeezed import SqueezedTrap
+from ocp.physics.systems.squeezed import HARD_SQUEEZE, SqueezedTrap
 from ocp.physics.systems.stiffness import Particle
 from ocp.physics.systems.trap_guess import at_rest, needed_squeeze, trap_guess
 from ocp.runtime.arrays import Array, namespace
-
-# Past this ratio of the variance to its value at rest, the moments lose four digits of D.
-_HARD_SQUEEZE = 100.0
-# The least work minds that sooner, since its singular arc runs where the state is most squeezed.
-_HARD_FOR_WORK = 30.0
 
 
 class Trap(Particle):
@@ -79,14 +74,8 @@ class Trap(Particle):
         return trap_guess(problem, self.bath.damping, fractions, start)
 
     def chart(self, problem: Statement) -> SqueezedTrap | None:
-        """Only where it is needed, since its programs take longer to compile and to run."""
-        ends, hard = (
-            self._equilibria(problem),
-            _HARD_SQUEEZE if problem.least_time else _HARD_FOR_WORK,
-        )
-        if ends is None or needed_squeeze(*ends, problem) < hard:
-            return None
-        return SqueezedTrap(np.asarray(ends[1]))
+        ends = self._equilibria(problem)
+        return None if ends is None else SqueezedTrap(np.asarray(ends[1]))
 
     def known_protocol(self, problem: Statement) -> Protocol | None:
         from ocp.physics.systems.slow_driving import slow_protocol  # SciPy is slow to import.
@@ -112,7 +101,7 @@ class Trap(Particle):
 
     def advice(self, problem: Statement) -> str:
         ends = self._equilibria(problem)
-        if ends is None or (squeeze := needed_squeeze(*ends, problem)) < _HARD_SQUEEZE:
+        if ends is None or (squeeze := needed_squeeze(*ends, problem)) < HARD_SQUEEZE:
             return ""
         growth = round(float(f"{squeeze**0.5:.1g}"))
         return (

@@ -6,6 +6,8 @@ import pytest
 import direct_methods
 import ocp
 import pmp
+from direct_methods import scouts
+from experiments.random_problems import draw
 
 SOLVERS = direct_methods.InteriorPoint(), pmp.Shooting()
 EXPERIMENT = (1492.768595041322, 746.384297520661, 156.24999999999994, 1492.768595041322)
@@ -136,3 +138,28 @@ def test_problems_at_the_edge_are_solved(problem):
 def test_a_target_on_the_lower_bound_is_reached_by_pumping():
     report = ocp.cross_check(ocp.minimal_time(100, 60, 60, 400), *SOLVERS)
     assert report.comparisons["replay_miss"].difference < 1e-7
+
+
+def test_a_mesh_is_refined_only_where_its_estimated_error_is_not_small():
+    def stages(problem):
+        seen = []
+        report = ocp.cross_check(problem, *SOLVERS, progress=seen.append)
+        assert 0 < report.direct.cost - report.indirect.cost < report.comparisons["cost"].tolerance
+        return seen
+
+    assert stages(FIG2) == ["direct solver", "shooting and replay"]
+    assert "refining the mesh" in stages(ocp.minimal_work(0.4, 3.18, 0, 4, 3.45))
+
+
+def test_a_basin_that_neither_the_first_start_nor_the_least_time_leads_to_is_found():
+    numbers, _ = draw(3141, 137)  # Those lead to a work of 0.691.
+    report = ocp.cross_check(ocp.minimal_work(*numbers, 0.5120166973), *SOLVERS)
+    assert report.solution.cost == pytest.approx(-0.133587727, abs=1e-8)
+
+
+def test_durations_of_one_trap_share_their_least_time(monkeypatch):
+    calls, scout = [], scouts.scout
+    monkeypatch.setattr(scouts, "scout", lambda *x: calls.append(1) or scout(*x))
+    grid = dict(k_i=1, k_f=1.4, k_min=0, k_max=2.01, duration=np.array([1.4, 1.54, 1.55]))
+    rows = ocp.sweep(grid, *SOLVERS, threads=1)
+    assert (rows.status.tolist(), len(calls)) == (["infeasible", "solved", "solved"], 1)

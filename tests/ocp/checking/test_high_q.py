@@ -7,7 +7,7 @@ import pytest
 import direct_methods
 import ocp
 import pmp
-from experiments.random_problems import replay_miss
+from experiments.random_problems import draw, replay_miss
 from ocp.files.solution_file import solution_text
 from ocp.physics.systems.slow_driving import slow_protocol
 from ocp.physics.systems.squeezed import SqueezedTrap
@@ -149,3 +149,18 @@ def test_just_above_the_least_time_at_high_q(k, stretch):
     report = ocp.cross_check(ocp.minimal_work(*k, stretch * least), *SOLVERS)
     assert report.mode == "seeded"
     assert replay_miss(report.solution.protocol, *k[:2]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("index", "duration", "work"), [(213, 0.9743724106, 54.376743), (662, 0.9591421796, 2.6349266)]
+)
+def test_the_chart_is_tried_where_the_moments_confirm_nothing(index, duration, work):
+    numbers, _ = draw(3141, index)
+    solution = ocp.cross_check(ocp.minimal_work(*numbers, duration), *SOLVERS).solution
+    assert solution.cost == pytest.approx(work, rel=1e-6)
+    assert replay_miss(solution.protocol, *numbers[:2]) < 1e-6
+
+
+def test_a_long_decompression_starts_from_the_smooth_protocol():
+    problem = ocp.minimal_work(*draw(5, 1, (1e4, 1e7))[0], 0.1959695811)
+    assert ocp.solve(problem, SOLVERS[0]).cost == pytest.approx(-0.1477601, abs=1e-6)

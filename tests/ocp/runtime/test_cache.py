@@ -16,9 +16,9 @@ print(scales_of(ocp.minimal_work(3, 3, 0, 8, 5)).rates[2], "traced" if traces el
 """
 
 
-def run(folder):
+def run(folder, program=PROGRAM, *arguments):
     environment = {**os.environ, "OCP_CACHE_DIR": str(folder)}
-    command = [sys.executable, "-c", PROGRAM]
+    command = [sys.executable, "-c", program, *arguments]
     return subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
 
 
@@ -51,3 +51,27 @@ def test_past_its_limit_the_cache_drops_its_oldest_programs_and_nothing_else(tmp
         os.utime(path, (age, age))
     cache.enable_cache(tmp_path, limit_mib=0.75)
     assert [(tmp_path / name).exists() for name in names] == [True, False, False, True]
+
+
+OWN = """
+import sys, jax, jax.numpy as jnp, ocp
+from ocp.core.scales import scales_of
+lowered = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: lowered.append(event))
+ocp.enable_cache()
+flow = eval("lambda x, u: " + sys.argv[1])
+problem = ocp.control_problem(flow, initial=[1.0], lower=-1, upper=1, duration=9)
+rate = scales_of(problem).rates[0]
+print(f"{rate:.2f}", "lowered" if any("mlir" in event for event in lowered) else "loaded")
+"""
+
+
+def test_a_users_program_is_stored_by_what_it_computes(tmp_path):
+    assert run(tmp_path, OWN, "u - 2 * x").stdout.split() == ["2.00", "lowered"]
+    assert run(tmp_path, OWN, "u - 3 * x").stdout.split() == ["3.00", "loaded"]
+    assert run(tmp_path, OWN, "u - 3 * x - x").stdout.split() == ["4.00", "lowered"]
+
+
+def test_a_users_program_that_calls_lapack_runs_in_the_next_process_too(tmp_path):
+    flow = "u - jnp.linalg.solve(jnp.eye(1) / 4, x)"
+    assert [run(tmp_path, OWN, flow).stdout.split()[0] for _ in range(2)] == ["4.00"] * 2

@@ -1,0 +1,54 @@
+"""The cross-check of random problems beside that of another checkout, each on a core of its own."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import direct_methods
+import ocp
+import pmp
+from experiments.benchmark.timing import verdict
+from experiments.random_problems import draw
+
+_COUNT, _SEED = 300, 4242
+
+
+def _numbers(index: int) -> list[float]:
+    numbers, stretch = draw(_SEED, index)
+    if stretch == 1:
+        return list(numbers)
+    solvers = direct_methods.InteriorPoint(), pmp.Shooting()
+    fastest = ocp.cross_check(ocp.minimal_time(*numbers), *solvers, throw=False).solution
+    return [*numbers, stretch * float(fastest.duration)]
+
+
+def main(other: Path) -> None:
+    print(f"{_COUNT} random problems, warm, here and in {other}")
+    ocp.enable_cache()
+    with ThreadPoolExecutor(2) as pool:
+        problems = list(pool.map(_numbers, range(_COUNT)))
+
+        def timed(checkout: Path) -> list[tuple[float, bool]]:
+            line = [sys.executable, str(Path(__file__).parent / "routes.py")]
+            environment = {**os.environ, "PYTHONPATH": str(checkout.resolve())}
+            text = subprocess.check_output(
+                line, input=json.dumps(problems).encode(), env=environment
+            )
+            return json.loads(text)
+
+        results = np.array(list(pool.map(timed, (Path(__file__).parents[2], other))))
+    seconds, solved = results[..., 0], results[..., 1]
+    print(f"solved: {solved[0].sum():.0f} and {solved[1].sum():.0f}")
+    figures = {
+        "least time, median": np.median(seconds[:, [len(x) == 4 for x in problems]], axis=1),
+        "median": np.median(seconds, axis=1),
+        "99th percentile": np.percentile(seconds, 99, axis=1),
+    }
+    for name, (ours, theirs) in figures.items():
+        print(f"{name}: {ours:.3f} s and {theirs:.3f} s")
+        verdict("speed over the other", theirs / ours, 3, at_least=True)
