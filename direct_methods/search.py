@@ -28,7 +28,7 @@ _MANY_CELLS, _RARELY = 1024, 0.2
 _TOO_MANY_CELLS = 4096  # for a cold start to converge on the bounds within a run's effort
 _NEARLY_THERE = 0.05  # the miss under which an unfinished run's duration means something
 # A run on a large mesh stops at this many cells times iterations, though never under so many.
-_RUN_EFFORT, _FEW_ITERATIONS = 4_000_000, 120
+_RUN_EFFORT, _FEW_ITERATIONS = 8_000_000, 120
 # Under a trace: the starts always made, and the most made while all fail; by free duration.
 _TRACED_STARTS = {False: (1, 3), True: (8, 8)}
 

@@ -16,6 +16,7 @@ from pmp.reading import Arcs
 # An arc to put in: its kind, start and end.
 Patch = tuple[int, float, float]
 _VANISHED = 1e-3  # of the length guessed
+_MAX_PATCHES = 32  # More breaches than this are one ringing σ, which the worst of them may mend.
 INSTANT = 1e-7  # of the duration
 
 
@@ -123,7 +124,7 @@ def repairs(track: Track) -> Iterator[Arcs]:
         return
     for boldness in (1.0, 4.0, 0.2):
         patches = sorted(_patches(track, boldness), reverse=True)
-        if patches:
+        if 0 < len(patches) <= _MAX_PATCHES:
             yield patched(arcs, [patch for _, patch in patches])
         if len(patches) > 1:
             yield from (patched(arcs, [patch]) for _, patch in patches[:3])

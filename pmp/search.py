@@ -21,7 +21,7 @@ from pmp.repair import INSTANT, Track, arcs_in, repairs, simplifications, tidy, 
 _MAX_ATTEMPTS, _MAX_REPEATS = 24, 4
 # A failed Newton iteration with a residual under this has not left the guess far behind.
 _NEAR = 0.03
-_MAX_SEGMENTS_SHOT = 150_000  # over all attempts, which bounds the time that a failure takes
+_MAX_EFFORT = 1.5e6  # segments times Jacobians, over all attempts, which bounds a failure's time
 _MAX_GROWTH = 64  # of the number of segments, over that first needed
 _OWN_SEGMENTS, _CHARTED_SEGMENTS = 128, 512
 _BLUR = 100  # A breach within this many times the integration error may be no more than that.
@@ -71,7 +71,7 @@ def pursue(
     walls = problem.side_conditions.walls(len(plan)).T
     tried: list[list[list[int]]] = []
     best, spent = None, 0
-    while pending and len(tried) < _MAX_ATTEMPTS and spent < _MAX_SEGMENTS_SHOT:
+    while pending and len(tried) < _MAX_ATTEMPTS and spent < _MAX_EFFORT:
         attempt = pending.pop()
         count, name = _count(attempt.plan), [arcs.kinds.tolist() for arcs in attempt.plan]
         needed = max(attempt.path.need[-1] + count, attempt.at_least, least)
@@ -81,9 +81,9 @@ def pursue(
         if count > size or (repeats := tried.count(name)) >= _MAX_REPEATS:
             continue
         tried.append(name)
-        spent += size
         layout = lay_out(attempt.plan, attempt.path, size)
         extremal = shoot(problem, layout, frame)
+        spent += size * (1 + int(extremal.evidence["iterations"]))
         tracks = [Track(extremal, i, i in frame.curved, wall) for i, wall in enumerate(walls)]
         outcome = _Outcome(attempt, layout, extremal, tracks, repeats)
         if best is None or (extremal.converged and best.code != Reason.solved):

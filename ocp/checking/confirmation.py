@@ -13,6 +13,7 @@ from ocp.core.explanation import explain
 from ocp.core.method import Solver
 from ocp.core.multistart import ranked
 from ocp.core.problem import Problem, has_exact_step
+from ocp.core.scales import scales_of
 from ocp.core.solution import Solution
 from ocp.core.status import Reason, Status
 from ocp.runtime.errors import InputError
@@ -20,7 +21,7 @@ from ocp.runtime.errors import InputError
 Progress = Callable[[str], None]
 # How often the direct mesh is refined before a failure or a disagreement is final.
 _MAX_REFINEMENTS = 5
-_MANY_CELLS = 1024
+_LONG = 500  # radians
 _MAX_SEGMENTS = 100_000  # in the last attempts of all the meshes, which bounds the time
 # Optima within this many mesh errors of the best could overtake it, and are refined.
 _RIVALRY = 5.0
@@ -63,7 +64,7 @@ class Confirmation(NamedTuple):
 
         alone = self._alone(problem, first)
         # Shooting from a long mesh that has not resolved its ends fails slowly.
-        long = has_exact_step(problem) and len(first.kinds) > _MANY_CELLS
+        long = has_exact_step(problem) and scales_of(problem).phase > _LONG
         fine = first if is_fine(first) and not long else self._finer(first) or first
         reports, others = [self._settle(first, fine, alone)], rest[_MAX_RIVALS:]
         error = abs(first.cost - reports[0].solution.cost)
@@ -77,8 +78,8 @@ class Confirmation(NamedTuple):
             if any(_is_same(report, coarse, fine) for report in reports):
                 continue
             least = fine.cost - abs(coarse.cost - fine.cost)
-            if alone is None and least < reports[0].solution.cost:
-                reports.append(self._settle(coarse, fine, None))
+            if least < reports[0].solution.cost:
+                reports.append(self._settle(coarse, fine, alone))
             else:
                 others.append(fine)
         best = min(reports, key=_rank) if len(reports) > 1 else reports[0]

@@ -6,7 +6,7 @@ another compiles, and where nothing has to be compiled, none of this work is don
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import numpy as np
@@ -30,7 +30,8 @@ def while_compiling(*jobs: Job) -> Iterator[None]:
 
     def start_next() -> None:
         if waiting:
-            pool.submit(perform, waiting.pop(0), devices.default_device())
+            with suppress(RuntimeError):  # No thread can start, as at the interpreter's exit.
+                pool.submit(perform, waiting.pop(0), devices.default_device())
 
     with ThreadPoolExecutor() as pool:
         token = _start_next.set(start_next)
