@@ -63,7 +63,8 @@ class Search(NamedTuple):
             return [self._run(problem, 1, guess) if again else near]
         attempt = cache(partial(self._run, problem))
         if self.starts is not None:
-            found = self._from_known(problem) if self.drafts else []
+            once = self.drafts and self.starts == 1 and not problem.least_time
+            found = self._from_known(problem) if once else []
             if found and found[0].status.solved:
                 return found
             return ranked([*found, *map(attempt, range(self.starts))], rough=True)
@@ -196,7 +197,8 @@ def _cells(problem: Problem) -> int:
 
 
 def _is_ahead(run: Solution, best: Solution, margin: float = 0.0) -> bool:
-    """Whether a run, finished or not, looks like beating the least time that has finished."""
+    """Whether a run, finished or not, looks like beating the best that has finished. A `margin`
+    is a share of a least time."""
     if not run.evidence["miss"] < _NEARLY_THERE:
         return False
     return bool(run.cost < (1 - margin) * best.cost) or best.status.reason in STOPPED

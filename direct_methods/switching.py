@@ -5,13 +5,13 @@ is the unknown, so the same iteration goes further in a step, and a step costs f
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from direct_methods import barrier
+from direct_methods.bang_bang import Bangs
 from direct_methods.transcription import Levels, Point, Transcription
 from ocp.core.problem import Problem
 from ocp.core.statement import Course, Scalar, Sizes, State
@@ -25,30 +25,6 @@ _FIRST_BARRIER, _TOLERANCE = 1e-3, 1e-8
 _ROUNDS, _ITERATIONS = 4, 30
 _VANISHED = 1e-3  # radians
 _LANDED = 1e-5  # the residual under which an unfinished round is as good as a finished one
-
-
-class Bangs(NamedTuple):
-    """A protocol that alternates between the bounds, with its path at the switches."""
-
-    on_upper: Bool[Array, " arcs"]
-    lengths: Float[Array, " arcs"]
-    states: Float[Array, "arcs+1 state"]
-    costates: Float[Array, "arcs+1 state"]
-
-    def without(self, briefest: Scalar) -> "Bangs":
-        """The bangs that last longer than this, with neighbours on one bound joined."""
-        kept = np.flatnonzero(self.lengths >= min(briefest, self.lengths.max()))
-        firsts = kept[np.diff(1 * self.on_upper[kept], prepend=2) != 0]
-        nodes = np.concatenate([[0], firsts[1:], [len(self.lengths)]])
-        lengths = np.diff(np.append(0.0, np.cumsum(self.lengths))[nodes])
-        return Bangs(self.on_upper[firsts], lengths, self.states[nodes], self.costates[nodes])
-
-    def padded(self, count: int) -> "Bangs":
-        """With one empty bang before, and enough after to make `count`."""
-        room = 1, count - 1 - len(self.lengths)
-        on_upper = (np.arange(count) % 2 == 1) == self.on_upper[0]
-        states, costates = (np.pad(x, (room, (0, 0)), "edge") for x in self[2:])
-        return Bangs(on_upper, np.pad(self.lengths, room), states, costates)
 
 
 def retimed(problem: Problem, bangs: Bangs, radian: Scalar, most: int) -> Bangs | None:

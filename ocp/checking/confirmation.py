@@ -63,9 +63,7 @@ class Confirmation(NamedTuple):
             ), []
 
         alone = self._alone(problem, first)
-        # Shooting from a long mesh that has not resolved its ends fails slowly.
-        long = has_exact_step(problem) and scales_of(problem).phase > _LONG
-        fine = first if is_fine(first) and not long else self._finer(first) or first
+        fine = first if self._may_do(first) else self._finer(first) or first
         reports, others = [self._settle(first, fine, alone)], rest[_MAX_RIVALS:]
         error = abs(first.cost - reports[0].solution.cost)
         for coarse in rest[:_MAX_RIVALS]:
@@ -84,6 +82,14 @@ class Confirmation(NamedTuple):
                 others.append(fine)
         best = min(reports, key=_rank) if len(reports) > 1 else reports[0]
         return best, others + [report.solution for report in reports if report is not best]
+
+    def _may_do(self, solution: Solution) -> bool:
+        """Whether to shoot before refining. From a long mesh whose ends are not resolved, shooting
+        would fail, and slowly."""
+        problem = solution.problem
+        if has_exact_step(problem) and scales_of(problem).phase > _LONG:
+            return False
+        return is_fine(solution) and not self.indirect.objection(problem, solution)
 
     def _finer(self, solution: Solution) -> Solution | None:
         self.progress("refining the mesh")

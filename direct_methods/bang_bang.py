@@ -1,0 +1,82 @@
+"""A bang-bang protocol, known by its switches."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from direct_methods.rollout import rollout
+from ocp.core.problem import Problem
+from ocp.core.protocol import Protocol
+from ocp.core.solution import LOWER, UPPER, Solution
+from ocp.core.statement import Scalar, State
+from ocp.core.status import Reason, Status
+from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
+
+_PIECES_PER_ARC = 32
+
+
+class Bangs(NamedTuple):
+    """A protocol that alternates between the bounds, with its path at the switches."""
+
+    on_upper: Bool[Array, " arcs"]
+    lengths: Float[Array, " arcs"]
+    states: Float[Array, "arcs+1 state"]
+    costates: Float[Array, "arcs+1 state"]
+
+    def without(self, briefest: Scalar) -> "Bangs":
+        """The bangs that last longer than this, with neighbours on one bound joined."""
+        kept = np.flatnonzero(self.lengths >= min(briefest, self.lengths.max()))
+        firsts = kept[np.diff(1 * self.on_upper[kept], prepend=2) != 0]
+        nodes = np.concatenate([[0], firsts[1:], [len(self.lengths)]])
+        lengths = np.diff(np.append(0.0, np.cumsum(self.lengths))[nodes])
+        return Bangs(self.on_upper[firsts], lengths, self.states[nodes], self.costates[nodes])
+
+    def padded(self, count: int) -> "Bangs":
+        """With one empty bang before, and enough after to make `count`."""
+        room = 1, count - 1 - len(self.lengths)
+        on_upper = (np.arange(count) % 2 == 1) == self.on_upper[0]
+        states, costates = (np.pad(x, (room, (0, 0)), "edge") for x in self[2:])
+        return Bangs(on_upper, np.pad(self.lengths, room), states, costates)
+
+
+def as_solution(problem: Problem, bangs: Bangs, most: int) -> Solution:
+    """A guess for a mesh. Protocols of at `most` so many bangs share one program."""
+    bangs = bangs.padded(most + 1)
+    pieces = np.repeat(bangs.lengths / _PIECES_PER_ARC, _PIECES_PER_ARC)
+    on_upper: Array = np.repeat(bangs.on_upper, _PIECES_PER_ARC)
+    edges = np.append(0.0, np.cumsum(pieces))
+    states, costates = _within(problem, bangs)
+    controls: Array = np.where(on_upper, problem.upper, problem.lower)
+    return Solution(
+        problem=problem,
+        status=Status(Reason.no_convergence),
+        cost=edges[-1],
+        protocol=Protocol(edges, controls[:, None]),
+        states=np.vstack([*states, bangs.states[-1]]),
+        costates=np.vstack([bangs.costates[0], *costates]),
+        kinds=np.where(on_upper, UPPER, LOWER),
+        junctions=edges[1:-1],
+        hamiltonian=np.zeros(()),
+        evidence={"residual": np.ones(())},
+    )
+
+
+@compiled
+def _within(
+    problem: Problem, bangs: Bangs
+) -> tuple[Float[Array, "arcs pieces state"], Float[Array, "arcs pieces state"]]:
+    """The state before each piece of each bang, and the costate after it."""
+
+    def one(on_upper: Array, length: Scalar, state: State, costate: State) -> tuple[Array, Array]:
+        controls = jnp.full(_PIECES_PER_ARC, jnp.where(on_upper, problem.upper, problem.lower))
+        pieces = jnp.full(_PIECES_PER_ARC, length / _PIECES_PER_ARC)
+        still = jnp.zeros((_PIECES_PER_ARC, len(state)))
+        ends, back = jax.vjp(lambda x: rollout(problem, controls, pieces, x, state)[0], still)
+        (pulls,) = back(still.at[-1].set(costate))
+        return jnp.vstack([state, ends[:-1]]), jnp.vstack([pulls[1:], costate])
+
+    return jax.vmap(one)(*bangs[:2], bangs.states[:-1], bangs.costates[1:])
