@@ -20,10 +20,10 @@ from ocp.core.statement import Scalar, Sizes, State
 from ocp.runtime.arrays import Array, inverse, product
 from ocp.runtime.compilation import compiled
 
-# The weight on the squared miss rises through these values, one an iteration.
-_STIFFNESS = 3, 3e3
-# The iterations, and the miss that counts as arrival: by whether `retimed` will finish the job.
-_DESCENTS = {False: (120, 5e-3), True: (50, 2e-2)}
+# The weight on the squared miss rises through these values, one an iteration. With under half as
+# many, about one problem in fifty loses its best root.
+_STIFFNESS = np.geomspace(3, 3e3, 120)
+_ARRIVED = {False: 5e-3, True: 2e-2}  # the largest miss, by whether `retimed` will remove it
 _TRUSTED = 0.1
 _TURNS = np.mgrid[:6, :4].reshape(2, -1).T  # radians added to the two arcs in the middle
 
@@ -51,7 +51,7 @@ class Descent(NamedTuple):
     gap: State
     jacobian: Float[Array, "state arcs"]
     multiplier: State
-    durations: Scalar  # infinite if it has not arrived
+    durations: Scalar  # with the time that its miss is worth; infinite if it has not arrived
 
 
 def _walks(
@@ -92,7 +92,6 @@ def descend(
     mesh = Transcription(problem, jnp.zeros(2), Sizes(problem.system.state_scale(problem), 1.0))
     scale, party = mesh.scale * mesh.journey, Party.of(problem)
     still = jnp.zeros((len(reach), len(scale)))
-    iterations, arrived = _DESCENTS[has_exact_step(problem)]
 
     def gap_of(lengths: Float[Array, " arcs"], parts: int = party.parts) -> tuple[State, State]:
         ahead, behind = _walks(problem, jnp.repeat(lengths / parts, parts))
@@ -127,12 +126,12 @@ def descend(
             return (now._replace(multiplier=pull * unit / scale), trial, radius), None
 
         far = Descent(first, jnp.full_like(scale, 1e30), still.T, still[0], unit)
-        weights = np.geomspace(*_STIFFNESS, iterations)
-        end = jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), weights)[0][0]
-        there = jnp.abs(end.gap).max() < arrived
+        end = jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
+        there = jnp.abs(end.gap).max() < _ARRIVED[has_exact_step(problem)]
         if party.parts > 1:  # A scout may have found a short cut that is only its steps' error.
             there &= jnp.abs(gap_of(end.lengths, 4 * party.parts)[0] - end.gap).max() < _TRUSTED
-        return end._replace(durations=jnp.where(there, end.lengths.sum(), jnp.inf))
+        duration = end.lengths.sum() + jnp.abs(jnp.sum(end.multiplier * scale * end.gap))
+        return end._replace(durations=jnp.where(there, duration, jnp.inf))
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(lengths)
 

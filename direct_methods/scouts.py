@@ -2,9 +2,11 @@
 
 With wide bounds the best protocol can sit in a basin that one smooth start in a hundred finds.
 A few switching times are so much cheaper than a mesh that hundreds of starts cost as much as
-a few solves. The best of each pattern of bangs has its switching times solved for, and becomes a
-guess for the interior-point method.
+a few solves. The best of them have their switching times solved for, and become guesses
+for the interior-point method.
 """
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,9 +23,10 @@ from ocp.core.statement import Scalar
 from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import Array
 
-_KEPT, _PATTERNS, _RIVALS, _LONGER = 5, 6, 3, 1.1
+_KEPT, _UNLIKE, _RIVALS, _LONGER = 5, 14, 3, 1.15
+_CLOSE, _MANY = 0.03, 0.1  # relative to the best duration, and a share of the scouts
 _ROUNDS = 3, 6  # at least, and at most while each finds a better time
-_BRIEF = 0.02  # radians, under which a bang is no part of a pattern
+_BRIEF = 0.02  # radians, under which a bang is no part of a shape
 _SAME_DURATION = 2e-3
 _ARCS_TO_SPARE = 0.75
 _ARC_PHASE = 4.0  # radians, about the most that a bang in resonance lasts
@@ -41,15 +44,26 @@ def applies(problem: Problem) -> bool:
     return simple and isinstance(system, FunctionSystem | Clocked)
 
 
-def suffice(problem: Problem, optima: list[Solution]) -> bool:
-    """Cold starts are slow and find less than scouts do, unless those have run short of arcs."""
-    counts = [len(optimum.arcs) for optimum in optima if optimum.status.solved]
-    arcs = len(Party.of(problem).kinds)
-    return min(counts, default=arcs) <= _ARCS_TO_SPARE * arcs
+class Scouted(NamedTuple):
+    """Rough bang-bang solutions, the shortest first, and the share of the scouts near the best."""
+
+    guesses: list[Solution]
+    share: float
+
+    def suffice(self, problem: Problem, optima: list[Solution]) -> bool:
+        """Given the optima that the guesses led to. Cold starts can do better where the scouts have
+        run short of arcs, where few found the best, or where roots lie close together. Against
+        scouts that work from both ends, they are too slow for all but the first."""
+        solved = [optimum for optimum in optima if optimum.status.solved]
+        arcs = len(Party.of(problem).kinds)
+        if min((len(x.arcs) for x in solved), default=arcs) > _ARCS_TO_SPARE * arcs:
+            return False
+        gaps = np.array([x.cost for x in solved]) / min(float(x.cost) for x in solved) - 1
+        crowded = ((gaps > _SAME_DURATION) & (gaps < _CLOSE)).any()
+        return problem.system.reversible or bool(self.share >= _MANY and not crowded)
 
 
-def scout(problem: Problem, scales: Scales) -> list[Solution]:
-    """Rough bang-bang solutions, the shortest first."""
+def scout(problem: Problem, scales: Scales) -> Scouted:
     count, kinds, _, ahead = Party.of(problem)
     rng = np.random.default_rng(0)
     reach = 1 / np.maximum(scales.rates[kinds + 1], 0.7 * scales.rates[1])
@@ -57,7 +71,7 @@ def scout(problem: Problem, scales: Scales) -> list[Solution]:
         ends = descend(problem, scattered(rng, count, reach, scales.duration).T, reach)
     else:
         ends = _in_rounds(problem, rng, reach, scales.duration)
-    found = _best_of(problem, ends, reach.min())
+    found = _best_of(problem, ends, reach)
     if has_exact_step(problem):
         each = (retimed(problem, bangs, reach.min(), len(kinds)) for bangs in found)
         found = sorted(filter(None, each), key=lambda bangs: bangs.lengths.sum()) or found[:1]
@@ -65,31 +79,36 @@ def scout(problem: Problem, scales: Scales) -> list[Solution]:
     for bangs in found:
         if not kept or bangs.lengths.sum() > kept[-1].lengths.sum() * (1 + _SAME_DURATION):
             kept.append(bangs)
-    return [as_solution(problem, bangs, len(kinds) + 2) for bangs in kept[:_KEPT]]
+    guesses = [as_solution(problem, bangs, len(kinds) + 2) for bangs in kept[:_KEPT]]
+    return Scouted(guesses, float(np.mean(ends.durations < (1 + _CLOSE) * ends.durations.min())))
 
 
-def _best_of(problem: Problem, ends: Descent, radian: Scalar) -> list[Bangs]:
-    """The fastest scout of each of the fastest patterns, and then a few that take clearly longer,
-    which may lie by other roots."""
+def _best_of(problem: Problem, ends: Descent, reach: Float[Array, " arcs"]) -> list[Bangs]:
+    """The fastest scouts that are unlike one another, and then a few that take clearly longer, and
+    may lie by other roots."""
     on_upper, durations = Party.of(problem).kinds == UPPER, ends.durations
-    patterns: set[tuple[int, int]] = set()
+    shapes: list[Float[Array, " switches+1"]] = []
     picked: list[int] = []
     for index in np.argsort(durations):
-        if len(picked) == _PATTERNS + _RIVALS or not 0 < durations[index] < np.inf:
+        if len(picked) == _UNLIKE + _RIVALS or not 0 < durations[index] < np.inf:
             break
         longer = not picked or durations[index] > _LONGER * durations[picked[-1]]
-        if longer or len(picked) < _PATTERNS:
-            pattern = _pattern(on_upper, ends.lengths[:, index] / radian)
-            picked += [index] * bool(longer or pattern not in patterns)
-            patterns.add(pattern)
+        if longer or (len(picked) < _UNLIKE and durations[index] < _LONGER * durations[picked[0]]):
+            shape = _shape(on_upper, ends.lengths[:, index], reach)
+            if longer or all(len(x) != len(shape) or np.abs(x - shape).max() >= 1 for x in shapes):
+                picked.append(index)
+                shapes.append(shape)
     columns = ((ends.lengths[:, i], ends.multiplier[:, i]) for i in picked)
     return [Bangs(on_upper, x[0], *at_switches(problem, *x)) for x in columns]
 
 
-def _pattern(on_upper: Bool[Array, " arcs"], radians: Float[Array, " arcs"]) -> tuple[int, int]:
-    """The first bound, and the number of switches."""
-    bounds = on_upper[radians > _BRIEF]
-    return int(bounds[:1].sum()), int(np.count_nonzero(bounds[1:] != bounds[:-1]))
+def _shape(
+    on_upper: Bool[Array, " arcs"], lengths: Float[Array, " arcs"], reach: Float[Array, " arcs"]
+) -> Float[Array, " switches+1"]:
+    """The first bound, and the time of each switch in radians."""
+    kept = np.flatnonzero(lengths >= min(_BRIEF * reach.min(), lengths.max()))
+    switches = kept[1:][on_upper[kept[1:]] != on_upper[kept[:-1]]]
+    return np.append(on_upper[kept[0]], np.cumsum(lengths)[switches - 1] / reach.mean())
 
 
 def _in_rounds(

@@ -92,8 +92,9 @@ class Search(NamedTuple):
         # A scout gets as long as a cold start, and goes on afterwards only if it is then ahead.
         brief = self._replace(max_iterations=-(-self.max_iterations // PATIENCE))
         follow = brief._run if has_exact_step(problem) else self._run
-        scouted = [follow(problem, 0, rough) for rough in scouts.scout(problem, scales)]
-        enough = bool(found) or scouts.suffice(problem, scouted)
+        survey = scouts.scout(problem, scales)
+        scouted = [follow(problem, 0, rough) for rough in survey.guesses]
+        enough = bool(found) or survey.suffice(problem, scouted)
         if enough and not (found or problem.system.reversible):
             found = [brief._run(problem, 0)]  # The scouts do not see singular arcs, and this does.
             enough = not _is_ahead(found[0], ranked(scouted)[0], _SAME_ROOT)

@@ -15,7 +15,7 @@ import pmp
 from experiments.benchmark.timing import verdict
 from experiments.random_problems import draw
 
-_COUNT, _SEED = 300, 4242
+_COUNT, _SEED = 200, 4242
 
 
 def _numbers(index: int) -> list[float]:

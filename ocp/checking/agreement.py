@@ -29,8 +29,8 @@ _SMALL = 1e-4  # of the cost's size: a larger mesh error must be measured, by re
 
 
 def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comparison]:
-    """`fine` against `exact`, with the mesh error taken from `coarse` against `fine`. Where those
-    are one, only the cost is granted any, and only a small one."""
+    """`fine` against `exact`, with the mesh error taken from `coarse` against `fine`, which may
+    be one. For the cost, a small estimate counts too."""
     shares, span = np.diff(_fractions(fine)), control_span(exact)
     steps = np.abs(np.diff(_levels(fine, _middles(_fractions(fine)), span), axis=0)).max(axis=1)
     beside = np.maximum(shares[1:], shares[:-1])
@@ -47,10 +47,11 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
         "costates": bend + _COSTATE_FLOOR,
     }
     found = _distances(fine, exact, span, unit)
-    if coarse is fine:
-        mesh_error = dict.fromkeys(floors, 0.0) | {"cost": estimated_error(fine) * is_fine(fine)}
-    else:
-        mesh_error = _distances(coarse, fine, span, unit)
+    mesh_error = (
+        dict.fromkeys(floors, 0.0) if coarse is fine else _distances(coarse, fine, span, unit)
+    )
+    if is_fine(fine):
+        mesh_error["cost"] = max(mesh_error["cost"], estimated_error(fine))
     # A direct protocol is feasible, so no mesh error excuses shooting for a higher cost.
     if has_exact_step(fine.problem) and exact.cost > fine.cost:
         mesh_error["cost"] = 0.0

@@ -15,7 +15,7 @@ from ocp.core.scales import scales_of
 )
 def test_the_switching_times_are_solved_for_with_no_mesh(numbers, least, arcs):
     problem = ocp.minimal_time(*numbers)
-    best, *others = scout(problem, scales_of(problem))
+    best, *others = scout(problem, scales_of(problem)).guesses
     assert (best.cost, best.arcs) == (pytest.approx(least, rel=1e-7), arcs)
     assert problem.miss(ocp.integrate(problem, best.protocol).states[-1]) < 1e-6
     assert all(other.cost > 1.001 * least for other in others)

@@ -163,3 +163,12 @@ def test_durations_of_one_trap_share_their_least_time(monkeypatch):
     grid = dict(k_i=1, k_f=1.4, k_min=0, k_max=2.01, duration=np.array([1.4, 1.54, 1.55]))
     rows = ocp.sweep(grid, *SOLVERS, threads=1)
     assert (rows.status.tolist(), len(calls)) == (["infeasible", "solved", "solved"], 1)
+
+
+@pytest.mark.parametrize(
+    ("index", "least"),
+    [(213, 0.9280941585), (532, 0.2787518935), (590, 1.855941728), (628, 0.2450740761)],
+)
+def test_the_best_of_many_close_least_times_is_found(index, least):
+    report = ocp.cross_check(ocp.minimal_time(*draw(3141, index)[0]), *SOLVERS)
+    assert report.solution.cost == pytest.approx(least, rel=1e-8)

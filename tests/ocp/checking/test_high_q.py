@@ -152,7 +152,7 @@ def test_just_above_the_least_time_at_high_q(k, stretch):
 
 
 @pytest.mark.parametrize(
-    ("index", "duration", "work"), [(213, 0.9743724106, 54.376743), (662, 0.9591421796, 2.6349266)]
+    ("index", "duration", "work"), [(289, 0.9773793289, 5.5860617), (662, 0.9591421796, 2.6349266)]
 )
 def test_the_chart_is_tried_where_the_moments_confirm_nothing(index, duration, work):
     numbers, _ = draw(3141, index)
