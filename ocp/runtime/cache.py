@@ -18,6 +18,7 @@ from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
@@ -76,8 +77,17 @@ def path_for(description: str) -> Path | None:
 
 
 def can_hold(program: jax.stages.Lowered) -> bool:
-    """Not one that calls out, as to LAPACK, since nothing would have loaded what it calls."""
-    return "custom_call" not in program.as_text()
+    """Not one that calls out, as to LAPACK, since nothing would have loaded what it calls; nor one
+    whose results hold a user's function."""
+    with suppress(Exception):
+        pickle.dumps(_instance(program.out_tree))
+        return "custom_call" not in program.as_text()
+    return False
+
+
+def _instance(structure: Any) -> Any:
+    """The structure of an Equinox module does not survive pickling, but an instance does."""
+    return structure.unflatten(range(structure.num_leaves))
 
 
 def read(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
@@ -102,8 +112,7 @@ def read(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
 def write(path: Path, program: jax.stages.Compiled) -> None:
     with suppress(Exception):
         code, inputs, outputs = serialize_executable.serialize(program)
-        # The structure of an Equinox module does not survive pickling, but an instance does.
-        body = pickle.dumps((code, inputs, outputs.unflatten(range(outputs.num_leaves))))
+        body = pickle.dumps((code, inputs, _instance(outputs)))
         path.parent.mkdir(exist_ok=True)
         with atomic.replacing(path) as scratch:
             scratch.write_bytes(hashlib.sha256(body).digest() + body)

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 class Module(eqx.Module):
     """Equinox makes a bound method a pytree by building a module for it at every lookup, which
-    takes longer than most methods here. A `Partial` is a pytree too, at a fiftieth of the cost."""
+    takes longer than most methods here. A `Partial` is a pytree too, and costs next to nothing."""
 
     if not TYPE_CHECKING:
 
