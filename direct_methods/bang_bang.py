@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from direct_methods.rollout import rollout
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
+from ocp.core.rollout import rollout
 from ocp.core.solution import LOWER, UPPER, Solution
 from ocp.core.statement import Scalar, State
 from ocp.core.status import Reason, Status
@@ -74,9 +74,10 @@ def _within(
     def one(on_upper: Array, length: Scalar, state: State, costate: State) -> tuple[Array, Array]:
         controls = jnp.full(_PIECES_PER_ARC, jnp.where(on_upper, problem.upper, problem.lower))
         pieces = jnp.full(_PIECES_PER_ARC, length / _PIECES_PER_ARC)
-        still = jnp.zeros((_PIECES_PER_ARC, len(state)))
-        ends, back = jax.vjp(lambda x: rollout(problem, controls, pieces, x, state)[0], still)
-        (pulls,) = back(still.at[-1].set(costate))
-        return jnp.vstack([state, ends[:-1]]), jnp.vstack([pulls[1:], costate])
+        still = jnp.zeros((_PIECES_PER_ARC + 1, len(state)))
+        states, back = jax.vjp(
+            lambda x: rollout(problem.step, state, controls, pieces, x)[0], still
+        )
+        return states[:-1], back(still.at[-1].set(costate))[0][1:]
 
     return jax.vmap(one)(*bangs[:2], bangs.states[:-1], bangs.costates[1:])

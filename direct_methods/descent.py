@@ -166,7 +166,7 @@ def _assess(
     solver: Optax, objective: Objective, first: Parameters, last: Parameters, multiplier: State
 ) -> Found:
     mesh, problem, levels = objective.mesh, objective.mesh.problem, objective.levels(last)
-    nudges = jnp.zeros_like(levels), jnp.zeros((len(levels), len(multiplier)))
+    nudges = jnp.zeros_like(levels), jnp.zeros((len(levels) + 1, len(multiplier)))
 
     # The cost's own gradient before and after sets the scale for the Lagrangian's.
     points = jax.tree.map(
@@ -180,12 +180,11 @@ def _assess(
     projected = objective.project(jax.tree.map(lambda x, g: x - g / size, last, slope))
 
     states = outcome.states / mesh.scale[None, :]
-    at_end = multiplier + jax.grad(mesh.terminal_cost)(states[-1])
     point = Point(
         states,
         levels,
         last.log_duration,
-        jnp.vstack([by_states[1:] * mesh.scale[None, :], at_end]),
+        by_states[1:] * mesh.scale[None, :],
         jnp.zeros((len(levels), 0)),
         multiplier,
     )

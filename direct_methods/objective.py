@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from direct_methods.rollout import rollout
 from direct_methods.transcription import Transcription
 from ocp.core.integration import Trajectory
+from ocp.core.rollout import rollout
 from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
@@ -67,16 +67,13 @@ class Objective(Module):
         to_levels, to_states = nudges or (0.0, None)
         times = mesh.fractions * mesh.duration(parameters.log_duration)
         controls = jax.vmap(mesh.control)(self.levels(parameters) + to_levels)
-        ends, costs = rollout(problem, controls, jnp.diff(times), to_states)
-        states, held = (
-            jnp.vstack([problem.initial, ends]),
-            jnp.concatenate([controls, controls[-1:]]),
-        )
+        states, costs = rollout(problem.step, problem.initial, controls, jnp.diff(times), to_states)
+        held = jnp.concatenate([controls, controls[-1:]])
         trajectory = Trajectory(
             times, mesh.side.own(states), held, jnp.append(0.0, jnp.cumsum(costs))
         )
         extra = self.extra_loss(trajectory) if self.extra_loss else jnp.zeros(())
-        gap = mesh.gap(ends[-1] / mesh.scale)
+        gap = mesh.gap(states[-1] / mesh.scale)
         pull = jnp.sum(gap * (multiplier + penalty * gap / 2))
-        loss = costs.sum() + problem.terminal_cost(ends[-1]) + extra
+        loss = costs.sum() + problem.terminal_cost(states[-1]) + extra
         return loss / mesh.sizes.cost + pull, _Outcome(states, gap, extra)

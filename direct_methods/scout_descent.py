@@ -1,23 +1,17 @@
-"""How scouts move: a penalty descent on the lengths of their bangs, all of them in one program.
-
-A protocol that squeezes hard must undo that by the end, and its miss is then too wild a function of
-its first switches to descend on. So where the system allows, its second half is followed back from
-the target, and the gap in the middle is closed instead.
-"""
+"""How scouts move: a penalty descent on the lengths of their bangs."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from direct_methods.rollout import rollout
+from direct_methods.party import Lengths, Party, States, gaps
 from direct_methods.transcription import Transcription
 from ocp.core.problem import Problem, has_exact_step
-from ocp.core.solution import LOWER, UPPER
-from ocp.core.statement import Scalar, Sizes, State
-from ocp.runtime.arrays import Array, inverse, product
+from ocp.core.statement import Scalar, Sizes
+from ocp.runtime.arrays import Array, inverse
 from ocp.runtime.compilation import compiled
 
 # The weight on the squared miss rises through these values, one an iteration. With under half as
@@ -28,123 +22,57 @@ _TRUSTED = 0.1
 _TURNS = np.mgrid[:6, :4].reshape(2, -1).T  # radians added to the two arcs in the middle
 
 
-class Party(NamedTuple):
-    """The scouts, the arcs of each (any of which may vanish), the steps of an arc, and how many
-    arcs are followed from the start. The rest are followed back from the target."""
-
-    size: int
-    kinds: Int[Array, " arcs"]
-    parts: int
-    ahead: int
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Party":
-        """An exact step takes a whole arc at once."""
-        count, arcs, parts = (512, 16, 1) if has_exact_step(problem) else (128, 6, 32)
-        if problem.system.reversible:
-            return cls(count // 4, np.resize([UPPER, LOWER], 2 * arcs), parts, arcs)
-        return cls(count, np.resize([UPPER, LOWER], arcs), parts, arcs)
-
-
 class Descent(NamedTuple):
-    lengths: Float[Array, " arcs"]
-    gap: State
-    jacobian: Float[Array, "state arcs"]
-    multiplier: State
-    durations: Scalar  # with the time that its miss is worth; infinite if it has not arrived
-
-
-def _walks(
-    problem: Problem,
-    pieces: Float[Array, " pieces"],
-    nudges: Float[Array, "pieces state"] | None = None,
-) -> tuple[Float[Array, "ahead+1 state"], Float[Array, "behind+1 state"]]:
-    """The states from the start, and those that lead to the target. Each arc is in equal pieces."""
-    party = Party.of(problem)
-    parts = len(pieces) // len(party.kinds)
-    controls = jnp.repeat(_controls(problem), parts)
-    nudges = jnp.zeros((len(pieces), len(problem.fixed))) if nudges is None else nudges
-
-    def walk(start: State, controls: Array, lengths: Array, nudges: Array) -> Array:
-        return jnp.vstack([start, rollout(problem, controls, lengths, nudges, start)[0]])
-
-    if party.ahead == len(party.kinds):
-        return walk(problem.initial, controls, pieces, nudges), problem.target[None]
-    halves = [
-        jnp.stack([first, sign * second[::-1]])
-        for sign, (first, second) in zip(
-            (1, -1, 1), (jnp.split(x, 2) for x in (controls, pieces, nudges)), strict=True
-        )
-    ]
-    ahead, behind = jax.vmap(walk)(jnp.stack([problem.initial, problem.target]), *halves)
-    return ahead, behind[::-1]
-
-
-def _controls(problem: Problem) -> Float[Array, " arcs"]:
-    return jnp.where(Party.of(problem).kinds == UPPER, problem.upper, problem.lower)
+    lengths: Lengths
+    gap: States
+    jacobian: Float[Array, "state arcs scouts"]
+    multiplier: States
+    durations: Float[Array, " scouts"]  # with what its miss is worth; infinite if it is far off
 
 
 @compiled
-def descend(
-    problem: Problem, lengths: Float[Array, "arcs scouts"], reach: Float[Array, " arcs"]
-) -> Descent:
+def descend(problem: Problem, first: Lengths, reach: Float[Array, " arcs"]) -> Descent:
     """Levenberg–Marquardt on the duration plus a weighted squared miss, for every scout."""
     mesh = Transcription(problem, jnp.zeros(2), Sizes(problem.system.state_scale(problem), 1.0))
-    scale, party = mesh.scale * mesh.journey, Party.of(problem)
-    still = jnp.zeros((len(reach), len(scale)))
+    scale, party, reach = (mesh.scale * mesh.journey)[:, None], Party.of(problem), reach[:, None]
+    weight, identity = np.array(problem.fixed)[:, None] / scale, np.eye(len(scale))[..., None]
 
-    def gap_of(lengths: Float[Array, " arcs"], parts: int = party.parts) -> tuple[State, State]:
-        ahead, behind = _walks(problem, jnp.repeat(lengths / parts, parts))
-        return (jnp.where(jnp.array(problem.fixed), (ahead[-1] - behind[0]) / scale, 0.0),) * 2
+    def gap_of(lengths: Lengths, parts: int = party.parts) -> tuple[States, Array]:
+        gap, jacobian = gaps(problem, lengths, parts)
+        return gap * weight, jacobian * weight[:, None]
 
-    def one(first: Float[Array, " arcs"]) -> Descent:
-        if party.ahead < len(first):
-            # The two halves must meet in phase, and no descent finds that from the wrong side.
-            turns = jnp.tile(first, (len(_TURNS), 1))
-            middle = slice(party.ahead - 1, party.ahead + 1)
-            turns = turns.at[:, middle].add(_TURNS * reach[None, middle])
-            misfits = (jax.vmap(gap_of)(turns)[0] ** 2).sum(axis=1)
-            first = turns[jnp.nanargmin(misfits)]
-        unit = first.sum()
+    if party.two_sided:
+        # The two halves must meet in phase, and no descent finds that from the wrong side.
+        turns = np.pad(_TURNS, ((0, 0), (len(first) // 2 - 1,) * 2))[..., None] * reach[None]
+        misfits = jax.lax.map(lambda turn: (gap_of(first + turn)[0] ** 2).sum(axis=0), turns)
+        first += turns[jnp.nanargmin(misfits, axis=0), :, 0].T
+    unit = first.sum(axis=0, keepdims=True)
 
-        def iterate(carry: tuple[Descent, Array, Scalar], stiffness: Scalar) -> tuple[tuple, None]:
-            old, trial, radius = carry
-            jacobian, gap = jax.jacrev(gap_of, has_aux=True)(trial)
-            gain = (old.lengths - trial).sum() / unit + stiffness * (old.gap**2 - gap**2).sum() / 2
-            new = old._replace(lengths=trial, gap=gap, jacobian=jacobian)
-            now = jax.tree.map(lambda a, b: jnp.where(gain > 0, a, b), new, old)
-            radius = radius * jnp.where(gain > 0, 2.0, 0.25)
-            # Short arcs move in proportion to their length, so that they can reach zero gently.
-            metric = (
-                radius * unit * jnp.minimum(now.lengths + 0.01 * reach, reach + 0.1 * now.lengths)
-            )
-            weighted = now.jacobian * metric[None, :]
-            normal = product(weighted, now.jacobian.T) + jnp.eye(len(gap)) / stiffness
-            pull = product(inverse(normal), (now.gap - weighted.sum(axis=1) / unit)[:, None])[:, 0]
-            step = -metric / unit - (weighted * pull[:, None]).sum(axis=0)
-            trial = jnp.maximum(now.lengths + step, 0.0)
-            return (now._replace(multiplier=pull * unit / scale), trial, radius), None
+    def iterate(carry: tuple[Descent, Array, Array], stiffness: Scalar) -> tuple[tuple, None]:
+        old, trial, radius = carry
+        gap, jacobian = gap_of(trial)
+        gain = ((old.lengths - trial) / unit).sum(0) + stiffness * (old.gap**2 - gap**2).sum(0) / 2
+        new = old._replace(lengths=trial, gap=gap, jacobian=jacobian)
+        better = gain > 0
+        now = jax.tree.map(
+            lambda a, b: jnp.where(jnp.broadcast_to(better, a.shape), a, b), new, old
+        )
+        radius = radius * jnp.where(better, 2.0, 0.25)[None]
+        # Short arcs move in proportion to their length, so that they can reach zero gently.
+        metric = radius * unit * jnp.minimum(now.lengths + 0.01 * reach, reach + 0.1 * now.lengths)
+        weighted = now.jacobian * metric[None]
+        normal = (weighted[:, None] * now.jacobian[None]).sum(axis=2) + identity / stiffness
+        aim = now.gap - weighted.sum(axis=1) / unit
+        pull = (jax.vmap(inverse, in_axes=-1, out_axes=-1)(normal) * aim[None]).sum(axis=1)
+        step = -metric / unit - (weighted * pull[:, None]).sum(axis=0)
+        trial = jnp.maximum(now.lengths + step, 0.0)
+        return (now._replace(multiplier=pull * unit / scale), trial, radius), None
 
-        far = Descent(first, jnp.full_like(scale, 1e30), still.T, still[0], unit)
-        end = jax.lax.scan(iterate, (far, first, jnp.asarray(0.05)), _STIFFNESS)[0][0]
-        there = jnp.abs(end.gap).max() < _ARRIVED[has_exact_step(problem)]
-        if party.parts > 1:  # A scout may have found a short cut that is only its steps' error.
-            there &= jnp.abs(gap_of(end.lengths, 4 * party.parts)[0] - end.gap).max() < _TRUSTED
-        duration = end.lengths.sum() + jnp.abs(jnp.sum(end.multiplier * scale * end.gap))
-        return end._replace(durations=jnp.where(there, duration, jnp.inf))
-
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(lengths)
-
-
-@compiled
-def at_switches(
-    problem: Problem, lengths: Float[Array, " arcs"], multiplier: State
-) -> tuple[Float[Array, "arcs+1 state"], Float[Array, "arcs+1 state"]]:
-    """A scout's states and costates."""
-    parts = Party.of(problem).parts
-    pieces = jnp.repeat(lengths / parts, parts)
-    still = jnp.zeros((len(pieces), len(multiplier)))
-    (ahead, behind), back = jax.vjp(lambda nudges: _walks(problem, pieces, nudges), still)
-    (pulls,) = back(((0 * ahead).at[-1].set(-multiplier), (0 * behind).at[0].set(-multiplier)))
-    costates = jnp.insert(pulls, len(ahead) - 1, -multiplier, axis=0)
-    return jnp.vstack([ahead, behind[1:]])[::parts], costates[::parts]
+    blank = jnp.zeros((len(scale), *first.shape))
+    far = Descent(first, blank[:, 0] + 1e30, blank, blank[:, 0], unit[0])
+    end = jax.lax.scan(iterate, (far, first, jnp.full_like(unit, 0.05)), _STIFFNESS)[0][0]
+    there = jnp.abs(end.gap).max(axis=0) < _ARRIVED[has_exact_step(problem)]
+    if party.parts > 1:  # A scout may have found a short cut that is only its steps' error.
+        there &= jnp.abs(gap_of(end.lengths, 4 * party.parts)[0] - end.gap).max(axis=0) < _TRUSTED
+    durations = end.lengths.sum(axis=0) + jnp.abs(jnp.sum(end.multiplier * scale * end.gap, axis=0))
+    return end._replace(durations=jnp.where(there, durations, jnp.inf))

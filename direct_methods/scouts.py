@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float
 
 from direct_methods.bang_bang import Bangs, as_solution
 from direct_methods.bangs import rhythmic, scattered
-from direct_methods.scout_descent import Descent, Party, at_switches, descend
+from direct_methods.party import SCOUTS, Lengths, Party, at_switches
+from direct_methods.scout_descent import Descent, descend
 from direct_methods.switching import retimed
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.scales import Scales, scales_of
@@ -25,6 +26,7 @@ from ocp.runtime.arrays import Array
 
 _KEPT, _UNLIKE, _RIVALS, _LONGER = 5, 14, 3, 1.15
 _CLOSE, _MANY = 0.03, 0.1  # relative to the best duration, and a share of the scouts
+_EXACT_CALLS = 4  # of `SCOUTS` each, where an exact step makes them cheap
 _ROUNDS = 3, 6  # at least, and at most while each finds a better time
 _BRIEF = 0.02  # radians, under which a bang is no part of a shape
 _SAME_DURATION = 2e-3
@@ -64,13 +66,15 @@ class Scouted(NamedTuple):
 
 
 def scout(problem: Problem, scales: Scales) -> Scouted:
-    count, kinds, _, ahead = Party.of(problem)
+    kinds, _, two_sided = Party.of(problem)
     rng = np.random.default_rng(0)
     reach = 1 / np.maximum(scales.rates[kinds + 1], 0.7 * scales.rates[1])
-    if ahead == len(kinds):
-        ends = descend(problem, scattered(rng, count, reach, scales.duration).T, reach)
-    else:
+    if two_sided:
         ends = _in_rounds(problem, rng, reach, scales.duration)
+    else:
+        calls = _EXACT_CALLS if has_exact_step(problem) else 1
+        firsts = np.split(scattered(rng, calls * SCOUTS, reach, scales.duration), calls)
+        ends = _together([descend(problem, first.T, reach) for first in firsts])
     found = _best_of(problem, ends, reach)
     if has_exact_step(problem):
         each = (retimed(problem, bangs, reach.min(), len(kinds)) for bangs in found)
@@ -87,35 +91,36 @@ def _best_of(problem: Problem, ends: Descent, reach: Float[Array, " arcs"]) -> l
     """The fastest scouts that are unlike one another, and then a few that take clearly longer, and
     may lie by other roots."""
     on_upper, durations = Party.of(problem).kinds == UPPER, ends.durations
-    shapes: list[Float[Array, " switches+1"]] = []
+    shapes, left = _shapes(on_upper, ends.lengths, reach), (durations > 0) & (durations < np.inf)
+    unlike, wanted = durations < _LONGER * durations.min(), left
     picked: list[int] = []
-    for index in np.argsort(durations):
-        if len(picked) == _UNLIKE + _RIVALS or not 0 < durations[index] < np.inf:
-            break
-        longer = not picked or durations[index] > _LONGER * durations[picked[-1]]
-        if longer or (len(picked) < _UNLIKE and durations[index] < _LONGER * durations[picked[0]]):
-            shape = _shape(on_upper, ends.lengths[:, index], reach)
-            if longer or all(len(x) != len(shape) or np.abs(x - shape).max() >= 1 for x in shapes):
-                picked.append(index)
-                shapes.append(shape)
-    columns = ((ends.lengths[:, i], ends.multiplier[:, i]) for i in picked)
-    return [Bangs(on_upper, x[0], *at_switches(problem, *x)) for x in columns]
+    while len(picked) < _UNLIKE + _RIVALS and wanted.any():
+        picked.append(last := int(np.where(wanted, durations, np.inf).argmin()))
+        unlike &= (np.abs(shapes - shapes[:, [last]]).max(axis=0) >= 1) & (len(picked) < _UNLIKE)
+        wanted = left & (unlike | (durations > _LONGER * durations[last]))
+    columns = np.resize(np.array(picked, int), _UNLIKE + _RIVALS)
+    lengths = ends.lengths[:, columns]
+    paths = at_switches(problem, lengths, ends.multiplier[:, columns])
+    return [Bangs(on_upper, *(x[..., i] for x in (lengths, *paths))) for i in range(len(picked))]
 
 
-def _shape(
-    on_upper: Bool[Array, " arcs"], lengths: Float[Array, " arcs"], reach: Float[Array, " arcs"]
-) -> Float[Array, " switches+1"]:
-    """The first bound, and the time of each switch in radians."""
-    kept = np.flatnonzero(lengths >= min(_BRIEF * reach.min(), lengths.max()))
-    switches = kept[1:][on_upper[kept[1:]] != on_upper[kept[:-1]]]
-    return np.append(on_upper[kept[0]], np.cumsum(lengths)[switches - 1] / reach.mean())
+@np.errstate(all="ignore")  # A scout that has not arrived may hold anything.
+def _shapes(
+    on_upper: Bool[Array, " arcs"], lengths: Lengths, reach: Float[Array, " arcs"]
+) -> Float[Array, "1+arcs scouts"]:
+    """The first bound, and the time of each switch in radians, padded with a time far off."""
+    lasts = lengths >= np.minimum(_BRIEF * reach.min(), lengths.max(axis=0))
+    latest = np.maximum.accumulate(np.where(lasts, np.arange(len(lasts))[:, None], 0))
+    bounds = on_upper[np.maximum(latest, lasts.argmax(axis=0))]
+    times = np.cumsum(lengths, axis=0)[:-1] / reach.mean()
+    return np.vstack([bounds[0], np.sort(np.where(bounds[1:] != bounds[:-1], times, 1e300), 0)])
 
 
 def _in_rounds(
     problem: Problem, rng: np.random.Generator, reach: Float[Array, " arcs"], duration: Scalar
 ) -> Descent:
     """Later rounds last about as long as the best so far, and half of each keeps its rhythm."""
-    count, _, _, middle = Party.of(problem)
+    count, middle = SCOUTS, len(reach) // 2
     rounds: list[Descent] = []
     durations, best = duration * 2 ** rng.uniform(-0.7, 1.7, count), None
     improved = False
@@ -126,8 +131,12 @@ def _in_rounds(
             kept = (best**2).sum(axis=0) / (best.sum(axis=0) + 1e-300)
             beats[::2] = kept * rng.uniform(0.8, 1.2, beats[::2].shape)
         rounds.append(descend(problem, rhythmic(rng, beats, durations, middle).T, reach))
-        ends = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
+        ends = _together(rounds)
         if np.isfinite(ends.durations).any():
             improved = best is None or ends.durations.min() < (1 - _SAME_DURATION) * best.sum()
             best = ends.lengths[:, np.argmin(ends.durations)].reshape(-1, 2)
     return ends
+
+
+def _together(calls: list[Descent]) -> Descent:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *calls)

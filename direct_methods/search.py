@@ -24,6 +24,7 @@ from ocp.runtime.arrays import Array, is_traced
 _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
 _SAME_ROOT = 2e-3  # relative, between least times on different meshes
+_FAR_BEHIND = 1.15  # times the least time
 _MANY_CELLS, _RARELY = 1024, 0.2
 _TOO_MANY_CELLS = 4096  # for a cold start to converge on the bounds within a run's effort
 _NEARLY_THERE = 0.05  # the miss under which an unfinished run's duration means something
@@ -90,10 +91,17 @@ class Search(NamedTuple):
             if found[0].status.reason in (Reason.solved, Reason.inaccurate):
                 scales = scales._replace(duration=found[0].duration)
         # A scout gets as long as a cold start, and goes on afterwards only if it is then ahead.
-        brief = self._replace(max_iterations=-(-self.max_iterations // PATIENCE))
-        follow = brief._run if has_exact_step(problem) else self._run
+        brief = self._briefly()
         survey = scouts.scout(problem, scales)
-        scouted = [follow(problem, 0, rough) for rough in survey.guesses]
+
+        def followed(rough: Solution) -> Solution:
+            if not has_exact_step(problem):
+                return self._run(problem, 0, rough)
+            # One that is far behind either lies at a root, and soon says so, or wanders.
+            behind = rough.cost > _FAR_BEHIND * survey.guesses[0].cost
+            return (brief._briefly() if behind else brief)._run(problem, 0, rough)
+
+        scouted = list(map(followed, survey.guesses))
         enough = bool(found) or survey.suffice(problem, scouted)
         if enough and not (found or problem.system.reversible):
             found = [brief._run(problem, 0)]  # The scouts do not see singular arcs, and this does.
@@ -103,6 +111,9 @@ class Search(NamedTuple):
             if slow.status.reason is Reason.no_convergence and _is_ahead(slow, optima[0]):
                 optima = ranked([*optima, self._run(problem, 0, slow)], rough=True)
         return optima
+
+    def _briefly(self) -> "Search":
+        return self._replace(max_iterations=-(-self.max_iterations // PATIENCE))
 
     def _from_known(self, problem: Problem) -> list[Solution]:
         """The optimum next to any protocol that is known to land. With a given duration, a cold

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ocp.core.integration import integrate
 from ocp.core.protocol import Protocol
+from ocp.core.rollout import rollout
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.system import Guess, spread
 from ocp.physics.anatomy import Anatomy
@@ -84,12 +85,8 @@ class Spreading(Wrapper):
         controls = self.join_control(k_min + levels * (k_max - k_min), theta)
 
         def follow(nudges: Array) -> tuple[Scalar, Array]:
-            def onward(state: State, cell: tuple[Control, Scalar, State]) -> tuple[State, State]:
-                return (self.step(state, *cell[:2])[0] + cell[2],) * 2
-
-            first, cells = problem.initial + nudges[0], (controls, lengths, nudges[1:])
-            last, states = jax.lax.scan(onward, first, cells)
-            return -self.terminal_cost(last), jnp.vstack([first, states])
+            states = rollout(self.step, problem.initial, controls, lengths, nudges)[0]
+            return -self.terminal_cost(states[-1]), states
 
         lengths, still = jnp.diff(fractions) * duration, jnp.tile(problem.initial, (len(areas), 1))
         if len(lengths) < _FEW_CELLS:

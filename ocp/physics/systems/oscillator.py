@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from ocp.core.statement import Scalar, State
@@ -103,15 +104,20 @@ def _jets(size: int, damping: float, k: Scalar, length: Scalar) -> tuple[Jet, Je
     return jax.lax.while_loop(lambda carry: carry[0] > 0, double, (doublings, g, area))[1:]
 
 
-@_jets.defjvp
+@partial(_jets.defjvp, symbolic_zeros=True)
 def _jets_jvp(
     size: int, damping: float, primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]
 ) -> tuple[tuple[Jet, Jet], tuple[Jet, Jet]]:
-    """One more Taylor coefficient gives the derivative, so no loop is differentiated."""
+    """One more Taylor coefficient gives the derivative by k, so no loop is differentiated."""
     (k, length), (dk, dlength) = primals, tangents
-    g, area = _jets(size + 1, damping, k, length)
+    by_k, by_length = (not isinstance(x, SymbolicZero) for x in tangents)
+    g, area = _jets(size + by_k, damping, k, length)
 
-    def change(jet: Jet, by_length: Jet) -> Jet:
-        return tuple((j + 1) * jet[j + 1] * dk + by_length[j] * dlength for j in range(size))
+    def change(jet: Jet, slope: Jet) -> Jet:
+        return tuple(
+            ((j + 1) * jet[j + 1] * dk if by_k else 0.0)
+            + (slope[j] * dlength if by_length else 0.0)
+            for j in range(size)
+        )
 
-    return (g[:-1], area[:-1]), (change(g, _slope(damping, k, g, area)), change(area, g))
+    return (g[:size], area[:size]), (change(g, _slope(damping, k, g, area)), change(area, g))
