@@ -86,8 +86,7 @@ def minimise(
         }
 
     def advance(it: Iterate) -> Iterate:
-        it = _iterate(replace(mesh, sizes=it.sizes), stakes, tolerance, it)
-        return jax.lax.cond(it.measure, lambda: rescaled(mesh, it), lambda: it)
+        return rescaled(mesh, _iterate(replace(mesh, sizes=it.sizes), stakes, tolerance, it))
 
     end = jax.lax.while_loop(lambda it: ~jnp.stack([*endings(it).values()]).any(), advance, start)
     ended = endings(end)

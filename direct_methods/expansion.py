@@ -35,17 +35,13 @@ def expand(mesh: Transcription, point: Point) -> Expansion:
 
     states, levels, lengths, is_first = mesh.cells(point)
     variables = jnp.concatenate([states, jnp.zeros((free, len(lengths))), levels])
-    weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
 
     # All the cells are differentiated together. That keeps them on the last axis of the results,
     # along which the compiler then vectorises.
     def lagrangian(variables: Array) -> tuple[Scalar, tuple[Array, Array]]:
         states, stretch, levels = jnp.split(variables, [n, n + free])
         longer = lengths * (1 + stretch[0] + stretch[0] ** 2 / 2) if free else lengths
-        each = jax.vmap(mesh.cell, in_axes=-1, out_axes=-1)
-        ends, costs, rows = each(states, levels, longer, is_first)
-        outputs = jnp.concatenate([ends, rows])
-        return costs.sum() + jnp.sum(weights * outputs), (outputs, costs)
+        return mesh.lagrangian(point, states, levels, longer, is_first)
 
     def slope(variables: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         gradients, (outputs, costs) = jax.grad(lagrangian, has_aux=True)(variables)

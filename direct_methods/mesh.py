@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.core.accuracy import cost_size
+from ocp.core.arcs import levels_of
 from ocp.core.guesses import is_bare
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem, has_exact_step
@@ -68,8 +69,7 @@ def _where_it_moves(guess: Solution, phase: float) -> Float[Array, " cells+1"]:
     """Short cells near the ends and wherever the guess's control moves. An exact step takes a long
     bang in long cells, which also spares the iteration every way to make it ring."""
     x = np.linspace(0, 1, int(phase) + 2)
-    controls, problem = guess.protocol(x * guess.duration), guess.problem
-    levels = (controls / (problem.upper - problem.lower)).reshape(len(x), -1)
+    levels = levels_of(guess, guess.protocol(x * guess.duration))
     moves = np.concatenate(
         [[True], np.abs(np.diff(levels, axis=0)).max(axis=1)[:-1] > _STEADY, [True]]
     )

@@ -10,7 +10,6 @@ from ocp.core.accuracy import guessed_sizes
 from ocp.core.arcs import ON_BOUND, label, read_arcs
 from ocp.core.protocol import Protocol
 from ocp.core.solution import Numbers, Solution
-from ocp.core.statement import Scalar
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array
 
@@ -19,14 +18,6 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
     """The numbers, and the arc of each cell. With several controls, the arcs are the first's."""
     problem, scale, unit = mesh.problem, mesh.scale[None, :], mesh.sizes.cost
     duration = mesh.duration(point.log_duration)
-
-    states, cell_levels, lengths, is_first = mesh.cells(point)
-    weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
-
-    def lagrangian(states: Array, lengths: Array) -> tuple[Scalar, Array]:
-        each = jax.vmap(mesh.cell, in_axes=-1, out_axes=-1)
-        ends, costs, rows = each(states, cell_levels, lengths, is_first)
-        return costs.sum() + jnp.sum(weights * jnp.concatenate([ends, rows])), costs
 
     def controls(levels: Levels) -> Array:
         """Rounding must not take one past its bound, and clipping must not halve a derivative."""
@@ -39,7 +30,8 @@ def read_out(mesh: Transcription, point: Point) -> tuple[Numbers, Int[Array, " c
             below & (values < lower), lower, jnp.where(above & (values > upper), upper, values)
         )
 
-    (by_state, by_length), costs = jax.grad(lagrangian, (0, 1), has_aux=True)(states, lengths)
+    slopes = jax.grad(mesh.lagrangian, (1, 3), has_aux=True)
+    (by_state, by_length), (_, costs) = slopes(point, *mesh.cells(point))
     edges = mesh.fractions * duration
     levels = point.levels.reshape(len(edges) - 1, mesh.nodes, -1)[:, :, 0].mean(axis=1)
     kinds, junctions = read_arcs(edges, levels, label(levels, ON_BOUND, mesh.walls[:, 0, 0]))

@@ -19,7 +19,11 @@ def rescaled(mesh: Transcription, it: Iterate) -> Iterate:
     The barrier goes back up by as much as the units moved, since its last falls meant little.
     """
     old = it.sizes
-    measured = mesh.problem.sizes(replace(mesh, sizes=old).course(it.point))
+    measured = jax.lax.cond(
+        it.measure,
+        lambda: mesh.problem.sizes(replace(mesh, sizes=old).course(it.point)),
+        lambda: old,
+    )
     moved = jnp.exp(jnp.abs(jnp.log(jnp.hstack(measured) / jnp.hstack(old))).max())
     far = moved > _SLACK
     new: Sizes = jax.tree.map(lambda a, b: jnp.where(far, a, b), measured, old)
@@ -36,7 +40,7 @@ def rescaled(mesh: Transcription, it: Iterate) -> Iterate:
     return it._replace(
         point=point,
         sizes=new,
-        bounds=it.bounds * barrier / it.barrier,
+        bounds=it.bounds * (barrier / it.barrier),
         barrier=barrier,
         anchors=jax.tree.map(jnp.multiply, it.anchors, repriced),
         converged=it.converged & ~far,

@@ -226,6 +226,13 @@ class Transcription(Module):
             jnp.arange(len(point.levels)) == 0,
         )
 
+    def lagrangian(self, point: Point, *cells: Array) -> tuple[Scalar, tuple[Array, Array]]:
+        """The cells' part, at the multipliers of `point`; their ends and rows; and their costs."""
+        ends, costs, rows = jax.vmap(self.cell, in_axes=-1, out_axes=-1)(*cells)
+        outputs = jnp.concatenate([ends, rows])
+        weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
+        return costs.sum() + jnp.sum(weights * outputs), (outputs, costs)
+
     def evaluate(self, point: Point) -> Values:
         ends, costs, rows = jax.vmap(self.cell, in_axes=-1, out_axes=-1)(*self.cells(point))
         first, final = point.states[0], point.states[-1]

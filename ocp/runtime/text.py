@@ -1,11 +1,8 @@
 """Users' text files, as editors, spreadsheets and instruments save them."""
 
 import codecs
-import csv
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 
 from ocp.runtime.errors import InputError
@@ -72,20 +69,6 @@ def read_bytes(path: str | Path, limit: int) -> bytes:
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
     return data
-
-
-def guess_delimiter(lines: Sequence[str]) -> str | None:
-    """The preferred delimiter among those that split most of these lines into equal numbers of
-    cells, or None if none does."""
-    lines = [line for line in lines if line.strip()]
-    for delimiter in DELIMITERS:
-        try:
-            widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter))
-        except csv.Error:
-            continue
-        if any(width > 1 and count > len(lines) / 2 for width, count in widths.items()):
-            return delimiter
-    return None
 
 
 def tidy(text: str) -> str:

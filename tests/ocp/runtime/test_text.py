@@ -54,11 +54,6 @@ def test_readings_of_a_number(written, expected):
     assert text.readings(written) == expected
 
 
-def test_a_semicolon_wins_over_decimal_commas():
-    assert text.guess_delimiter(["a title", *SAMPLE.splitlines()]) == ";"
-    assert text.guess_delimiter(["1.5", "2.5"]) is None
-
-
 @pytest.mark.parametrize("formula", ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", "\r=1"])
 def test_text_never_becomes_a_formula(formula):
     assert text.spreadsheet_text(formula).startswith("'")
