@@ -25,8 +25,10 @@ from ocp.core.system import Guess
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.compilation import compiled
 
-# The first barrier from an accurate solution of the same kind of problem, and from any other.
-_WARM_BARRIER, _TEPID_BARRIER = 1e-5, 1e-2
+# The first barrier from an accurate solution of this problem, of a neighbour, and from any other
+# guess. Under too weak a barrier, a switch moves by only a cell in each iteration.
+_WARM_BARRIER, _NEAR_BARRIER, _TEPID_BARRIER = 1e-5, 3e-3, 1e-2
+_MOVED = 1e-3  # the relative change in the numbers that makes a problem a neighbour
 _ROUGH = 1e-2  # a step error past which a solution is only a hint
 # No other start follows a guess, and near the minimal time it has a long curved valley to follow.
 PATIENCE = 4
@@ -47,7 +49,9 @@ def warm_start(
     if guess is not None:
         same = guess.problem.least_time == problem.least_time and not is_bare(guess)
         close = same & (guess.evidence.get("step_error", 0.0) < _ROUGH)
-        first = namespace(close).where(close, _WARM_BARRIER, _TEPID_BARRIER)
+        xp = namespace(close, problem, guess.problem)
+        first = xp.where(_is_neighbour(guess.problem, problem), _NEAR_BARRIER, _WARM_BARRIER)
+        first = xp.where(close, first, _TEPID_BARRIER)
         return WarmStart(
             resample(guess, problem, fractions), np.asarray(True), np.asarray(same), first
         )
@@ -55,6 +59,18 @@ def warm_start(
     controls = np.zeros((len(fractions) - 1, *np.shape(problem.lower)))
     blank = Guess(np.ones(()), nodal, controls, nodal, np.ones(()))
     return WarmStart(blank, np.asarray(False), np.asarray(False), np.ones(()))
+
+
+def _is_neighbour(old: Problem, new: Problem) -> Bool[Array, ""] | bool:
+    """Not with a free duration, whose roots may lie close together."""
+    if old is new or old.duration is None or new.duration is None:
+        return False
+    xp, span = namespace(old, new), new.upper - new.lower
+    moves = [(old.lower - new.lower) / span, (old.upper - new.upper) / span]
+    return (
+        xp.abs(xp.hstack([*moves, old.duration / new.duration - 1, new.miss(old.target)])).max()
+        > _MOVED
+    )
 
 
 @compiled
@@ -83,7 +99,7 @@ def run(
     mesh = Transcription(
         problem,
         fractions,
-        guessed_sizes(problem, guess, fractions, given & (warm.barrier == _WARM_BARRIER)),
+        guessed_sizes(problem, guess, fractions, given & (warm.barrier < _TEPID_BARRIER)),
     )
     stakes = jnp.minimum(own.stakes / mesh.sizes.cost, 1.0)
     end, code = barrier.minimise(

@@ -51,3 +51,12 @@ def test_a_short_duration_raises_with_the_minimum():
 def test_bad_settings_are_named(options):
     with pytest.raises(ocp.InputError, match=next(iter(options))):
         direct_methods.InteriorPoint(**options)
+
+
+@pytest.mark.parametrize("numbers", [(1, 1.43, 0, 2, 2), (1, 1.4, 0, 2.1, 2), (1, 1.4, 0, 2, 2.1)])
+def test_a_neighbours_solution_does_not_leave_the_switches_to_creep(numbers):
+    solver, problem = direct_methods.InteriorPoint(200), ocp.minimal_work(*numbers)
+    neighbour = ocp.solve(ocp.minimal_work(1, 1.4, 0, 2, 2), solver)
+    cold, warm = ocp.solve(problem, solver), ocp.solve(problem, solver, neighbour)
+    assert warm.cost == pytest.approx(cold.cost, abs=1e-9)
+    assert warm.evidence["iterations"] < 1.5 * cold.evidence["iterations"]
