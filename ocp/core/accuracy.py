@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ocp.core.first_guess import first_scale
 from ocp.core.problem import Problem
-from ocp.core.protocol import piece_nodes
+from ocp.core.protocol import Protocol, piece_nodes
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, Course, Sizes
 from ocp.core.system import Guess
@@ -20,12 +20,18 @@ _UNUSED = 1e-3  # of its reach, below which a control counts as zero
 _SAMPLES = 64  # whatever the mesh, so that one program serves all
 
 
-@remembered()
 def sizes_of(solution: Solution, problem: Problem | None = None) -> Sizes:
     """The sizes along a solution, for its own problem or for one that it is a guess at."""
     problem = solution.problem if problem is None else problem
-    protocol, xp = solution.protocol, namespace(solution)
-    edges, states = xp.asarray(protocol.edges), xp.asarray(solution.states)
+    return _sizes_along(problem, solution.protocol, solution.states)
+
+
+@remembered()
+def _sizes_along(
+    problem: Problem, protocol: Protocol, states: Float[Array, "pieces+1 state"]
+) -> Sizes:
+    xp = namespace(protocol, states)
+    edges, states = xp.asarray(protocol.edges), xp.asarray(states)
     # By piece and not by time, and closer at the ends, since that is where most happens.
     nodes = piece_nodes(_SAMPLES + 1) * (len(edges) - 1)
     times = xp.interp(nodes, np.arange(len(edges), dtype=float), edges)

@@ -17,13 +17,17 @@ from ocp.runtime.settings import set_up
 set_up()
 
 _CHUNK = 512
+_CONCRETE = frozenset({np.ndarray, np.float64, np.bool_, float, int, bool})
 # A NumPy array, a JAX array or a tracer. The shape and dtype stand in the jaxtyping wrapper.
 Array: TypeAlias = Any
 
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    leaves = jax.tree_util.tree_leaves(trees)
+    if _CONCRETE.issuperset(map(type, leaves)):  # The usual case, and much the quicker test.
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def is_key(array: object) -> bool:
@@ -51,6 +55,14 @@ def frozen(tree: Any) -> Any:
 def as_float(value: object) -> Array:
     """A float64 array, traced only if `value` is."""
     return namespace(value).asarray(value, dtype=np.float64)
+
+
+def side_by_side(*columns: Float[Array, "#*batch"]) -> Float[Array, "*batch columns"]:
+    """Broadcast, and stacked on a last axis."""
+    if all(isinstance(column, float) for column in columns):
+        return np.array(columns)
+    xp = namespace(columns)
+    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
 
 def product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Array:

@@ -1,5 +1,6 @@
 """Compiling the solvers' programs, once for each set of shapes."""
 
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -65,11 +66,11 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         arguments = structure, constants, [x and jax.ShapeDtypeStruct(*x) for x in shapes]
         if path:
             # A program that JAX's cache supplies is stored without its code. A new name avoids it.
-            lowered = _jitted(traceable, f"{function.__name__}_{uuid4().hex}").lower(*arguments)
+            lowered = _lowered(_jitted(traceable, f"{function.__name__}_{uuid4().hex}"), arguments)
             if cache.can_hold(lowered):
                 cache.write(path, built := _compile(lowered, device))
                 return built
-        return _compile(traceable.lower(*arguments), device)
+        return _compile(_lowered(traceable, arguments), device)
 
     @lru_cache(_PROGRAMS_KEPT)
     def slot(*key: Any) -> tuple[threading.Lock, Callable[[], Any]]:
@@ -190,6 +191,17 @@ def _codes(thing: Any) -> Iterator[_Code]:
     elif isinstance(thing, tuple | list | dict):
         for item in thing.values() if isinstance(thing, dict) else thing:
             yield from _codes(item)
+
+
+def _lowered(jitted: Any, arguments: tuple[Any, ...]) -> jax.stages.Lowered:
+    """Tracing makes many objects that last, and collecting meanwhile takes a sixth of its time."""
+    if not gc.isenabled():
+        return jitted.lower(*arguments)
+    gc.disable()
+    try:
+        return jitted.lower(*arguments)
+    finally:
+        gc.enable()
 
 
 def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:

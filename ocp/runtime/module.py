@@ -1,20 +1,39 @@
 """The base of this project's pytrees."""
 
-from types import MethodType
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import update_wrapper
+from types import FunctionType
+from typing import Any
 
 import equinox as eqx
 from jax.tree_util import Partial
 
+from ocp.runtime.cache import is_own
+
+
+class _Method:
+    """Binds as a `Partial`, which is a pytree."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)  # type: ignore[arg-type]
+        self.function = function
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Any]:
+        return self.function if instance is None else Partial(self.function, instance)
+
 
 class Module(eqx.Module):
-    """Equinox makes a bound method a pytree by building a module for it at every lookup, which
-    takes longer than most methods here. A `Partial` is a pytree too, and costs next to nothing."""
+    """Equinox inspects every attribute that is read, in order to make bound methods pytrees. That
+    takes longer than most methods here, so ours are prepared once. A user's subclass may get
+    methods from anywhere, and keeps Equinox's way."""
 
-    if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str, /) -> Any:
-            found = object.__getattribute__(self, name)
-            if type(found) is MethodType and found.__self__ is self and name[:2] != "__":
-                return Partial(found.__func__, self)
-            return found
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not is_own(cls):
+            if cls.__getattribute__ is object.__getattribute__:
+                cls.__getattribute__ = eqx.Module.__getattribute__  # type: ignore[method-assign]
+            return
+        cls.__getattribute__ = object.__getattribute__  # type: ignore[method-assign]
+        for name, member in list(vars(cls).items()):
+            if isinstance(member, FunctionType) and not name.startswith("__"):
+                setattr(cls, name, _Method(member))

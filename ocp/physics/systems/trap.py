@@ -11,7 +11,7 @@ from ocp.physics.systems.oscillator import Flight
 from ocp.physics.systems.squeezed import HARD_SQUEEZE, SqueezedTrap
 from ocp.physics.systems.stiffness import Particle
 from ocp.physics.systems.trap_guess import at_rest, needed_squeeze, trap_guess
-from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.arrays import Array, side_by_side
 
 
 class Trap(Particle):
@@ -36,13 +36,11 @@ class Trap(Particle):
 
     def equilibrium(self, k: Scalar) -> State:
         warm = self.bath.temperature(k)
-        xp = namespace(k, warm)
-        return xp.stack([warm / k, xp.zeros_like(k), warm * xp.ones_like(k)], axis=-1)
+        return side_by_side(warm / k, 0.0, warm)
 
     def equilibrium_scale(self, k: Scalar) -> State:
         warm = self.bath.temperature(k)
-        xp = namespace(k, warm)
-        return xp.stack([warm / k, warm * k**-0.5, warm * xp.ones_like(k)], axis=-1)
+        return side_by_side(warm / k, warm * k**-0.5, warm)
 
     def step(self, state: State, control: Scalar, length: Scalar) -> tuple[State, Scalar]:
         """The exact step. The heat is the energy lost."""

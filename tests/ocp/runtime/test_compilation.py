@@ -1,11 +1,13 @@
+import gc
 import threading
 
 import jax
 import numpy as np
+import pytest
 
 import ocp
 from ocp.runtime import devices
-from ocp.runtime.compilation import about_to_compile, forget, remembered
+from ocp.runtime.compilation import about_to_compile, compiled, forget, remembered
 from ocp.runtime.meanwhile import while_compiling
 
 
@@ -35,3 +37,18 @@ def test_each_compile_starts_one_job_on_another_thread_and_its_error_is_dropped(
 def test_a_bound_method_is_a_pytree():
     trap, state = ocp.LaggedTrap(0.5), np.array([1.0, 0.0, 1.0, 1.0])
     assert jax.jit(lambda method: method(state, 2.0))(trap.dynamics)[-1] == 2
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_after_an_error(collecting):
+    @compiled
+    def broken(x):
+        raise ValueError("broken")
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(ValueError, match="broken"):
+            broken(np.ones(2))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
