@@ -50,10 +50,8 @@ class _Walk(NamedTuple):
     def of(cls, problem: Problem, lengths: Lengths, parts: int) -> "_Walk":
         party, count = Party.of(problem), lengths.shape[1]
         controls = jnp.where(party.kinds == UPPER, problem.upper, problem.lower)
-        controls, start = (
-            jnp.broadcast_to(controls[:, None], lengths.shape),
-            problem.initial[:, None],
-        )
+        controls = jnp.broadcast_to(controls[:, None], lengths.shape)
+        start = problem.initial[:, None]
         if party.two_sided:
             half, start = len(lengths) // 2, jnp.column_stack([start, problem.target])
             controls = jnp.hstack([controls[:half], controls[::-1][:half]])

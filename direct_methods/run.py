@@ -65,12 +65,10 @@ def _is_neighbour(old: Problem, new: Problem) -> Bool[Array, ""] | bool:
     """Not with a free duration, whose roots may lie close together."""
     if old is new or old.duration is None or new.duration is None:
         return False
-    xp, span = namespace(old, new), new.upper - new.lower
-    moves = [(old.lower - new.lower) / span, (old.upper - new.upper) / span]
-    return (
-        xp.abs(xp.hstack([*moves, old.duration / new.duration - 1, new.miss(old.target)])).max()
-        > _MOVED
-    )
+    xp, span, ends = namespace(old, new), new.upper - new.lower, abs(new.initial) + abs(new.target)
+    sizes = {"lower": span, "upper": span, "duration": new.duration, "target": ends}
+    moved = [abs(getattr(old, x) - getattr(new, x)) > _MOVED * size for x, size in sizes.items()]
+    return xp.hstack(moved).any()
 
 
 @compiled

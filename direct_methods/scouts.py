@@ -92,7 +92,7 @@ def _best_of(problem: Problem, ends: Descent, reach: Float[Array, " arcs"]) -> l
     may lie by other roots."""
     on_upper, durations = Party.of(problem).kinds == UPPER, ends.durations
     shapes, left = _shapes(on_upper, ends.lengths, reach), (durations > 0) & (durations < np.inf)
-    unlike, wanted = durations < _LONGER * durations.min(), left
+    unlike, wanted = durations < _LONGER * durations.min(where=left, initial=np.inf), left
     picked: list[int] = []
     while len(picked) < _UNLIKE + _RIVALS and wanted.any():
         picked.append(last := int(np.where(wanted, durations, np.inf).argmin()))

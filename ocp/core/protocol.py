@@ -114,12 +114,12 @@ class Protocol(Module):
         """The value of the given piece, which tells the two sides of an edge apart."""
         xp = namespace(self, piece, time)
         edges, values = xp.asarray(self.edges), xp.asarray(self.values)
-        if values.shape[1] == 1 and xp.shape(piece) == xp.shape(time):
-            return values[piece, 0]
         start, length = edges[piece], edges[piece + 1] - edges[piece]
         x = 2 * (time - start) / xp.where(length > 0, length, 1.0) - 1
         x = xp.where(x > 1, 1.0, xp.where(x < -1, -1.0, x))
         x = x.reshape(x.shape + (1,) * (values.ndim - 2))
+        if values.shape[1] == 1:
+            return values[piece, 0] + 0 * x
         held = xp.moveaxis(values[piece], xp.ndim(piece), 0)
         # Differences from the first value keep a constant piece exactly on its bound.
         powers = xp.tensordot(_to_powers(len(held)), held - held[:1], axes=1)

@@ -194,7 +194,7 @@ def _codes(thing: Any) -> Iterator[_Code]:
 
 
 def _lowered(jitted: Any, arguments: tuple[Any, ...]) -> jax.stages.Lowered:
-    """Tracing makes many objects that last, and collecting meanwhile takes a sixth of its time."""
+    """Tracing makes many objects that last, and collecting meanwhile only slows it."""
     if not gc.isenabled():
         return jitted.lower(*arguments)
     gc.disable()
