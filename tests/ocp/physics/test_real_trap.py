@@ -153,3 +153,11 @@ def test_few_directions_give_the_whole_derivatives_of_a_lagged_tolerance():
     unpacked = colouring.unpacked(*(matrix @ colouring.directions.T for matrix in whole))
     for found, expected in zip(unpacked, whole, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+def test_two_axes_get_the_best_of_their_many_optima():
+    """The next optimum takes −0.1514 kT."""
+    beam = ocp.Beam(other_axes=[150 / 170])
+    solution = checked(ocp.minimal_work(*K, DURATION, system=beam)).solution
+    assert solution.cost == pytest.approx(-0.28228876, abs=1e-7)
+    assert all(replayed(solution.protocol, ratio)[0] < 1e-6 for ratio in (1, 150 / 170))
