@@ -37,10 +37,10 @@ class Bangs(NamedTuple):
 
     def padded(self, count: int) -> "Bangs":
         """With one empty bang before, and enough after to make `count`."""
-        room = 1, count - 1 - len(self.lengths)
+        lengths = np.concatenate([[0.0], self.lengths, np.zeros(count - 1 - len(self.lengths))])
         on_upper = (np.arange(count) % 2 == 1) == self.on_upper[0]
-        states, costates = (np.pad(x, (room, (0, 0)), "edge") for x in self[2:])
-        return Bangs(on_upper, np.pad(self.lengths, room), states, costates)
+        states, costates = (x.take(np.arange(-1, count), axis=0, mode="clip") for x in self[2:])
+        return Bangs(on_upper, lengths, states, costates)
 
 
 def as_solution(problem: Problem, bangs: Bangs, most: int) -> Solution:

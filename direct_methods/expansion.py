@@ -12,6 +12,7 @@ from direct_methods.riccati import Model, Sweep, forward
 from direct_methods.transcription import Point, Rows, Transcription
 from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array, product
+from ocp.runtime.columns import column_slopes
 
 
 class Expansion(NamedTuple):
@@ -36,8 +37,6 @@ def expand(mesh: Transcription, point: Point) -> Expansion:
     states, levels, lengths, is_first = mesh.cells(point)
     variables = jnp.concatenate([states, jnp.zeros((free, len(lengths))), levels])
 
-    # All the cells are differentiated together. That keeps them on the last axis of the results,
-    # along which the compiler then vectorises.
     def lagrangian(variables: Array) -> tuple[Scalar, tuple[Array, Array]]:
         states, stretch, levels = jnp.split(variables, [n, n + free])
         longer = lengths * (1 + stretch[0] + stretch[0] ** 2 / 2) if free else lengths
@@ -47,13 +46,11 @@ def expand(mesh: Transcription, point: Point) -> Expansion:
         gradients, (outputs, costs) = jax.grad(lagrangian, has_aux=True)(variables)
         return (outputs, gradients), (outputs, costs, gradients)
 
-    def along(direction: Array) -> tuple[Array, ...]:
-        tangents = jnp.broadcast_to(direction[:, None], variables.shape)
-        return jax.jvp(slope, (variables,), (tangents,), has_aux=True)[1:]
-
     colouring = Colouring.of(_reads(mesh), len(variables))
-    packed, (outputs, costs, gradients) = jax.vmap(along, out_axes=(1, None))(colouring.directions)
-    jacobians, hessians = jax.vmap(colouring.unpacked, in_axes=-1, out_axes=-1)(*packed)
+    packed, (outputs, costs, gradients) = column_slopes(slope, variables, colouring.directions)
+    jacobians, hessians = jax.vmap(colouring.unpacked, in_axes=-1, out_axes=-1)(
+        *(x.swapaxes(0, 1) for x in packed)
+    )
 
     def both_ends(change: Array) -> tuple[State, State]:
         return point.states[0] + jnp.sum(starts * change[None, n:], axis=1), point.states[

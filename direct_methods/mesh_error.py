@@ -11,6 +11,7 @@ from ocp.core.problem import has_exact_step
 from ocp.core.solution import Numbers
 from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
+from ocp.runtime.columns import by_column
 
 _SUBSTEPS = 16_384  # in all, and at least four a cell
 
@@ -21,7 +22,7 @@ def _cell_errors(
     """What each cell adds to the error of the state and of the cost, against many shorter steps;
     and the most by which it breaks a limit on the way."""
     cells = mesh.cells(point)
-    coarse = jax.vmap(mesh.cell, in_axes=-1, out_axes=-1)(*cells)[:2]
+    coarse = by_column(mesh.cell, *cells)[:2]
     *fine, broken = jax.vmap(lambda *cell: _finely(mesh, *cell), in_axes=-1, out_axes=-1)(
         *cells[:3]
     )

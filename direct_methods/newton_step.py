@@ -79,7 +79,7 @@ def _convex_sweep(
         damping = jnp.where(old.tries == 0, it.least_damping, raised)
         stage = model.stage if exact else model.stage + damping * shares[:, None] * states
         diagonal = shares * (walls + damping / room**2)
-        sweep = riccati.backward(model._replace(stage=stage), diagonal, damping)
+        sweep = riccati.backward(model._replace(stage=stage), diagonal, damping, least=0.0)
         return _Attempt(sweep, damping, old.tries + 1)
 
     return jax.lax.while_loop(

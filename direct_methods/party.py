@@ -15,9 +15,8 @@ from jaxtyping import Float, Int
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.solution import LOWER, UPPER
 from ocp.runtime.arrays import Array
+from ocp.runtime.columns import by_column, column_slopes
 from ocp.runtime.compilation import compiled
-
-SCOUTS = 128  # in one call. With more, their derivatives no longer fit the processor's cache.
 
 Lengths = Float[Array, "arcs scouts"]
 States = Float[Array, "state scouts"]
@@ -56,17 +55,12 @@ class _Walk(NamedTuple):
             half, start = len(lengths) // 2, jnp.column_stack([start, problem.target])
             controls = jnp.hstack([controls[:half], controls[::-1][:half]])
             lengths = jnp.hstack([lengths[:half], -lengths[::-1][:half]])
-        step = jax.vmap(problem.step, in_axes=-1, out_axes=-1)
 
         def onward(state: Array, held: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            control, length = held
+            def step(point: Float[Array, "state+1 columns"]) -> tuple[Array, Array]:
+                return (by_column(problem.step, point[:-1], held[0], point[-1])[0],) * 2
 
-            def along(direction: Float[Array, " state+1"]) -> tuple[Array, Array]:
-                change = jnp.broadcast_to(direction[:, None], (len(direction), len(length)))
-                tangents = change[:-1], change[-1]
-                return jax.jvp(lambda x, t: step(x, control, t)[0], (state, length), tangents)
-
-            end, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(state) + 1))
+            slopes, end = column_slopes(step, jnp.vstack([state, held[1]]))
             return end, (end, slopes)
 
         start = jnp.repeat(start, count, axis=1)

@@ -4,11 +4,12 @@ Everything is in homogeneous coordinates. With the point (δx, 1, δu), one matr
 Hessian and gradient, and another its Jacobian and defect, so that a stage is two products.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ocp.runtime.arrays import Array, product
 
@@ -34,6 +35,14 @@ class Sweep(NamedTuple):
     first: Float[Array, " y"]
 
 
+class _Progress(NamedTuple):
+    left: Int[Array, ""]  # cells
+    pivot: Float[Array, ""]  # the least so far
+    last: Float[Array, "y y"]
+    to_go: Float[Array, "cells y y"]
+    feedback: Float[Array, "cells control y"]
+
+
 def blank(model: Model) -> Sweep:
     """A failed sweep of the right shapes."""
     cells, size, width = model.flow.shape
@@ -42,27 +51,40 @@ def blank(model: Model) -> Sweep:
 
 
 def backward(
-    model: Model, diagonal: Float[Array, "cells control"], damping: Float[Array, ""] | float
+    model: Model,
+    diagonal: Float[Array, "cells control"],
+    damping: Float[Array, ""] | float,
+    least: float = -jnp.inf,
 ) -> Sweep:
     """Eliminate the controls from the last cell to the first, with `diagonal` added to their
-    curvature, and then θ, with `damping`. There is a minimum if every pivot is positive."""
-    size = model.flow.shape[1]
+    curvature, and then θ, with `damping`. There is a minimum if every pivot is positive. A pivot
+    under `least` ends the sweep at once, and leaves it of no use."""
+    size, empty = len(model.final), blank(model)
 
-    def stage(to_go: Array, cell: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-        flow, cost, added = cell
-        joint, pivots, rows = _eliminated(cost + product(flow.T, product(to_go, flow)), added)
-        return (joint + joint.T) / 2, (to_go, jnp.stack(pivots), *rows)
+    def stage(old: _Progress) -> _Progress:
+        at = {"index": old.left - 1, "axis": 0, "allow_negative_indices": False}
+        flow, cost, added = (
+            jax.lax.dynamic_index_in_dim(x, keepdims=False, **at)
+            for x in (model.flow, model.stage, diagonal)
+        )
+        joint, pivots, rows = _eliminated(cost + product(flow.T, product(old.last, flow)), added)
+        to_go, feedback = (
+            jax.lax.dynamic_update_index_in_dim(every, new, **at)
+            for every, new in ((old.to_go, old.last), (old.feedback, _gains(rows, size)))
+        )
+        pivot = reduce(jnp.minimum, pivots, old.pivot)
+        return _Progress(old.left - 1, pivot, (joint + joint.T) / 2, to_go, feedback)
 
-    cells = (model.flow, model.stage, diagonal)
-    start, (to_go, pivots, *rows) = jax.lax.scan(stage, model.final, cells, reverse=True)
-    convex, first = jnp.all(pivots > 0), model.opening[:, -1]
+    start = _Progress(len(diagonal), jnp.ones(()), model.final, empty.to_go, empty.feedback)
+    end = jax.lax.while_loop(lambda x: (x.left > 0) & ~(x.pivot < least), stage, start)
+    convex, first = end.pivot > 0, model.opening[:, -1]
     if unknowns := model.opening.shape[1] - 1:
         opening = jnp.roll(model.opening, 1, axis=1)
-        joint = product(opening.T, product(start, opening))
+        joint = product(opening.T, product(end.last, opening))
         _, last_pivots, last_rows = _eliminated(joint, jnp.full(unknowns, damping))
         convex &= jnp.all(jnp.stack(last_pivots) > 0)
         first += product(opening[:, 1:], _gains(last_rows, 1))[:, 0]
-    return Sweep(convex, to_go, _gains(rows, size), first)
+    return Sweep(convex, end.to_go, end.feedback, first)
 
 
 def _eliminated(joint: Float[Array, "w w"], added: Array) -> tuple[Array, list[Array], list[Array]]:
@@ -90,14 +112,13 @@ def forward(
     model: Model, sweep: Sweep
 ) -> tuple[Float[Array, "cells+1 x"], Float[Array, "cells control"], Float[Array, "cells x"]]:
     """The minimiser's δx and δu, and the multiplier of each cell's flow."""
-    size = len(sweep.first)
-    closed = model.flow[:, :, :size] + product(model.flow[:, :, size:], sweep.feedback)
 
-    def advance(y: Array, flow: Array) -> tuple[Array, Array]:
-        y = product(flow, y)
+    def advance(y: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        flow, feedback = cell
+        y = product(flow[:, : len(y)], y) + product(flow[:, len(y) :], product(feedback, y))
         return y, y
 
-    ends = jax.lax.scan(advance, sweep.first[:, None], closed)[1]
+    ends = jax.lax.scan(advance, sweep.first[:, None], (model.flow, sweep.feedback))[1]
     points = jnp.concatenate([sweep.first[None, :, None], ends])
     controls = product(sweep.feedback, points[:-1])
     return points[:, :-1, 0], controls[:, :, 0], product(sweep.to_go, ends)[:, :-1, 0]

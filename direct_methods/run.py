@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,7 @@ from ocp.runtime.compilation import compiled
 # The first barrier from an accurate solution of this problem, of a neighbour, and from any other
 # guess. Under too weak a barrier, a switch moves by only a cell in each iteration.
 _WARM_BARRIER, _NEAR_BARRIER, _TEPID_BARRIER = 1e-5, 3e-3, 1e-2
-_MOVED = 1e-3  # the relative change in the numbers that makes a problem a neighbour
+_MOVED = 1e-3  # the relative change in any number that makes a problem a neighbour
 _ROUGH = 1e-2  # a step error past which a solution is only a hint
 # No other start follows a guess, and near the minimal time it has a long curved valley to follow.
 PATIENCE = 4
@@ -40,6 +41,7 @@ class WarmStart(NamedTuple):
     guess: Guess
     given: Bool[Array, ""]
     same_cost: Bool[Array, ""]  # whether its costates mean anything here
+    close: Bool[Array, ""]  # whether it has solved a like problem, so that its sizes do too
     barrier: Scalar
 
 
@@ -52,23 +54,25 @@ def warm_start(
         xp = namespace(close, problem, guess.problem)
         first = xp.where(_is_neighbour(guess.problem, problem), _NEAR_BARRIER, _WARM_BARRIER)
         first = xp.where(close, first, _TEPID_BARRIER)
-        return WarmStart(
-            resample(guess, problem, fractions), np.asarray(True), np.asarray(same), first
-        )
+        flags = np.asarray(True), np.asarray(same), xp.asarray(close)
+        return WarmStart(resample(guess, problem, fractions), *flags, first)
     nodal = np.zeros((len(fractions), len(problem.fixed)))
     controls = np.zeros((len(fractions) - 1, *np.shape(problem.lower)))
-    blank = Guess(np.ones(()), nodal, controls, nodal, np.ones(()))
-    return WarmStart(blank, np.asarray(False), np.asarray(False), np.ones(()))
+    blank, no = Guess(np.ones(()), nodal, controls, nodal, np.ones(())), np.asarray(False)
+    return WarmStart(blank, no, no, no, np.ones(()))
 
 
 def _is_neighbour(old: Problem, new: Problem) -> Bool[Array, ""] | bool:
     """Not with a free duration, whose roots may lie close together."""
     if old is new or old.duration is None or new.duration is None:
         return False
-    xp, span, ends = namespace(old, new), new.upper - new.lower, abs(new.initial) + abs(new.target)
-    sizes = {"lower": span, "upper": span, "duration": new.duration, "target": ends}
-    moved = [abs(getattr(old, x) - getattr(new, x)) > _MOVED * size for x, size in sizes.items()]
-    return xp.hstack(moved).any()
+    before, after = ([x for x in jax.tree.leaves(p) if eqx.is_inexact_array(x)] for p in (old, new))
+    if list(map(np.shape, before)) != list(map(np.shape, after)):
+        return True
+    xp = namespace(before, after)
+    before, after = (xp.hstack([xp.ravel(x) for x in leaves]) for leaves in (before, after))
+    with np.errstate(invalid="ignore"):  # An infinite limit has not moved.
+        return (abs(before - after) > _MOVED * xp.maximum(abs(before), abs(after))).any()
 
 
 @compiled
@@ -94,11 +98,7 @@ def run(
     first = jnp.where(given, jnp.where(start == 0, warm.barrier, barrier.COLD_BARRIER), first)
     max_iterations *= jnp.where(given, PATIENCE, 1)
     valid = problem.is_valid()
-    mesh = Transcription(
-        problem,
-        fractions,
-        guessed_sizes(problem, guess, fractions, given & (warm.barrier < _TEPID_BARRIER)),
-    )
+    mesh = Transcription(problem, fractions, guessed_sizes(problem, guess, fractions, warm.close))
     stakes = jnp.minimum(own.stakes / mesh.sizes.cost, 1.0)
     end, code = barrier.minimise(
         mesh, mesh.point(guess), stakes, first, tolerance, jnp.where(valid, max_iterations, 0)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from direct_methods.bang_bang import Bangs, as_solution
 from direct_methods.bangs import rhythmic, scattered
-from direct_methods.party import SCOUTS, Lengths, Party, at_switches
+from direct_methods.party import Lengths, Party, at_switches
 from direct_methods.scout_descent import Descent, descend
 from direct_methods.switching import retimed
 from ocp.core.problem import Problem, has_exact_step
@@ -23,10 +23,14 @@ from ocp.core.solution import UPPER, Solution
 from ocp.core.statement import Scalar
 from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import Array
+from ocp.runtime.meanwhile import at_once
 
-_KEPT, _UNLIKE, _RIVALS, _LONGER = 5, 14, 3, 1.15
+FAR_BEHIND = 1.15  # times the least time
+# In a round, where an exact step makes them cheap, and in one call. A few hundred in a call would
+# not fit the processor's cache, and the calls share the cores.
+_SCOUTS, _EXACT_SCOUTS, _PARTY = 128, 512, 64
+_KEPT, _UNLIKE, _RIVALS = 5, 14, 3
 _CLOSE, _MANY = 0.03, 0.1  # relative to the best duration, and a share of the scouts
-_EXACT_CALLS = 4  # of `SCOUTS` each, where an exact step makes them cheap
 _ROUNDS = 3, 6  # at least, and at most while each finds a better time
 _BRIEF = 0.02  # radians, under which a bang is no part of a shape
 _SAME_DURATION = 2e-3
@@ -72,12 +76,11 @@ def scout(problem: Problem, scales: Scales) -> Scouted:
     if two_sided:
         ends = _in_rounds(problem, rng, reach, scales.duration)
     else:
-        calls = _EXACT_CALLS if has_exact_step(problem) else 1
-        firsts = np.split(scattered(rng, calls * SCOUTS, reach, scales.duration), calls)
-        ends = _together([descend(problem, first.T, reach) for first in firsts])
+        count = _EXACT_SCOUTS if has_exact_step(problem) else _SCOUTS
+        ends = _together(_parties(problem, scattered(rng, count, reach, scales.duration), reach))
     found = _best_of(problem, ends, reach)
     if has_exact_step(problem):
-        each = (retimed(problem, bangs, reach.min(), len(kinds)) for bangs in found)
+        each = at_once(lambda bangs: retimed(problem, bangs, reach.min(), len(kinds)), found)
         found = sorted(filter(None, each), key=lambda bangs: bangs.lengths.sum()) or found[:1]
     kept: list[Bangs] = []
     for bangs in found:
@@ -92,12 +95,12 @@ def _best_of(problem: Problem, ends: Descent, reach: Float[Array, " arcs"]) -> l
     may lie by other roots."""
     on_upper, durations = Party.of(problem).kinds == UPPER, ends.durations
     shapes, left = _shapes(on_upper, ends.lengths, reach), (durations > 0) & (durations < np.inf)
-    unlike, wanted = durations < _LONGER * durations.min(where=left, initial=np.inf), left
+    unlike, wanted = durations < FAR_BEHIND * durations.min(where=left, initial=np.inf), left
     picked: list[int] = []
     while len(picked) < _UNLIKE + _RIVALS and wanted.any():
         picked.append(last := int(np.where(wanted, durations, np.inf).argmin()))
         unlike &= (np.abs(shapes - shapes[:, [last]]).max(axis=0) >= 1) & (len(picked) < _UNLIKE)
-        wanted = left & (unlike | (durations > _LONGER * durations[last]))
+        wanted = left & (unlike | (durations > FAR_BEHIND * durations[last]))
     columns = np.resize(np.array(picked, int), _UNLIKE + _RIVALS)
     lengths = ends.lengths[:, columns]
     paths = at_switches(problem, lengths, ends.multiplier[:, columns])
@@ -120,23 +123,31 @@ def _in_rounds(
     problem: Problem, rng: np.random.Generator, reach: Float[Array, " arcs"], duration: Scalar
 ) -> Descent:
     """Later rounds last about as long as the best so far, and half of each keeps its rhythm."""
-    count, middle = SCOUTS, len(reach) // 2
-    rounds: list[Descent] = []
+    count, middle = _SCOUTS, len(reach) // 2
+    parties: list[Descent] = []
     durations, best = duration * 2 ** rng.uniform(-0.7, 1.7, count), None
-    improved = False
-    while len(rounds) < _ROUNDS[0] or (improved and len(rounds) < _ROUNDS[1]):
+    for made in range(1, _ROUNDS[1] + 1):
         beats = rng.uniform([2.5, 0.5], 4.5, (count, 2)) * reach[:2]
         if best is not None:
             durations = best.sum() * rng.uniform(0.6, 1.1, count)
             kept = (best**2).sum(axis=0) / (best.sum(axis=0) + 1e-300)
             beats[::2] = kept * rng.uniform(0.8, 1.2, beats[::2].shape)
-        rounds.append(descend(problem, rhythmic(rng, beats, durations, middle).T, reach))
-        ends = _together(rounds)
-        if np.isfinite(ends.durations).any():
-            improved = best is None or ends.durations.min() < (1 - _SAME_DURATION) * best.sum()
-            best = ends.lengths[:, np.argmin(ends.durations)].reshape(-1, 2)
-    return ends
+        parties += _parties(problem, rhythmic(rng, beats, durations, middle), reach)
+        leaders = min(parties, key=lambda party: party.durations.min())
+        least, before = leaders.durations.min(), np.inf if best is None else best.sum()
+        if np.isfinite(least):
+            best = leaders.lengths[:, leaders.durations.argmin()].reshape(-1, 2)
+        if made >= _ROUNDS[0] and not least < (1 - _SAME_DURATION) * before:
+            break
+    return _together(parties)
 
 
-def _together(calls: list[Descent]) -> Descent:
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *calls)
+def _parties(
+    problem: Problem, firsts: Float[Array, "scouts arcs"], reach: Float[Array, " arcs"]
+) -> list[Descent]:
+    parts = np.split(firsts, len(firsts) // _PARTY)
+    return list(at_once(lambda first: descend(problem, first.T, reach), parts))
+
+
+def _together(parties: list[Descent]) -> Descent:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *parties)

@@ -20,11 +20,11 @@ from ocp.core.solution import Solution, share_on_bounds
 from ocp.core.statement import Scalar
 from ocp.core.status import STOPPED, Reason
 from ocp.runtime.arrays import Array, is_traced
+from ocp.runtime.meanwhile import at_once
 
 _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
 _SAME_ROOT = 2e-3  # relative, between least times on different meshes
-_FAR_BEHIND = 1.15  # times the least time
 _MANY_CELLS, _RARELY = 1024, 0.2
 _TOO_MANY_CELLS = 4096  # for a cold start to converge on the bounds within a run's effort
 _NEARLY_THERE = 0.05  # the miss under which an unfinished run's duration means something
@@ -68,15 +68,16 @@ class Search(NamedTuple):
             found = self._from_known(problem) if once else []
             if found and found[0].status.solved:
                 return found
-            return ranked([*found, *map(attempt, range(self.starts))], rough=True)
-        search = partial(many_starts, attempt, problem=problem, enough=self._is_enough, rough=True)
+            return ranked([*found, *at_once(attempt, range(self.starts))], rough=True)
+        enough = None if problem.duration is None else self._is_enough
+        search = partial(many_starts, attempt, problem=problem, enough=enough, rough=True)
         if scouts.applies(problem):
             return self._scouted(problem, search)
         found = self._from_known(problem)
         if not (found and found[0].status.solved and (cells := _cells(problem)) > _MANY_CELLS):
             return search(found)
         # Cold starts are slow here, so they go on only if the first looks like winning.
-        if self._is_enough(found[0]) or cells > _TOO_MANY_CELLS:
+        if (enough and enough(found[0])) or cells > _TOO_MANY_CELLS:
             return found
         found.append(attempt(0))
         return search(found) if _is_ahead(found[1], found[0]) else ranked(found, rough=True)
@@ -98,10 +99,10 @@ class Search(NamedTuple):
             if not has_exact_step(problem):
                 return self._run(problem, 0, rough)
             # One that is far behind either lies at a root, and soon says so, or wanders.
-            behind = rough.cost > _FAR_BEHIND * survey.guesses[0].cost
+            behind = rough.cost > scouts.FAR_BEHIND * survey.guesses[0].cost
             return (brief._briefly() if behind else brief)._run(problem, 0, rough)
 
-        scouted = list(map(followed, survey.guesses))
+        scouted = list(at_once(followed, survey.guesses))
         enough = bool(found) or survey.suffice(problem, scouted)
         if enough and not (found or problem.system.reversible):
             found = [brief._run(problem, 0)]  # The scouts do not see singular arcs, and this does.
@@ -143,10 +144,8 @@ class Search(NamedTuple):
         return solution
 
     def _is_enough(self, solution: Solution) -> bool:
-        """A given mesh and duration ask for one quick solve. A slow protocol of many cells has
-        no rivals, and looking for them would take most of the time."""
-        if solution.problem.duration is None:
-            return False
+        """For a given duration. A given mesh asks for one quick solve. A slow protocol of many
+        cells has no rivals, and looking for them would take most of the time."""
         if self.intervals is not None:
             return solution.status.reason in (Reason.solved, Reason.inaccurate)
         slow = len(solution.kinds) > _MANY_CELLS and share_on_bounds(solution) < _RARELY

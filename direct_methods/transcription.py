@@ -16,6 +16,7 @@ from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Course, Scalar, Sizes, State
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array
+from ocp.runtime.columns import by_column
 from ocp.runtime.module import Module
 
 _FAR = 0.2  # in units of the state's scale
@@ -228,13 +229,13 @@ class Transcription(Module):
 
     def lagrangian(self, point: Point, *cells: Array) -> tuple[Scalar, tuple[Array, Array]]:
         """The cells' part, at the multipliers of `point`; their ends and rows; and their costs."""
-        ends, costs, rows = jax.vmap(self.cell, in_axes=-1, out_axes=-1)(*cells)
+        ends, costs, rows = by_column(self.cell, *cells)
         outputs = jnp.concatenate([ends, rows])
         weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
         return costs.sum() + jnp.sum(weights * outputs), (outputs, costs)
 
     def evaluate(self, point: Point) -> Values:
-        ends, costs, rows = jax.vmap(self.cell, in_axes=-1, out_axes=-1)(*self.cells(point))
+        ends, costs, rows = by_column(self.cell, *self.cells(point))
         first, final = point.states[0], point.states[-1]
         cost = costs.sum() + self.terminal_cost(final)
         return Values(cost, ends.T - point.states[1:], Rows(rows.T, self.end_rows(first, final)))

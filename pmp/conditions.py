@@ -14,7 +14,6 @@ the controls changes its kind. Each segment has one junction condition at its en
 So any sequence of arcs gives a system of the same shape, and one compiled program serves all.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,7 +27,7 @@ from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 from ocp.runtime.module import Module
 from pmp.ends import Ends
-from pmp.flow import Flow, flow, flow_jacobian
+from pmp.flow import Flow, at_samples, flow, flow_jacobian
 from pmp.hamiltonian import Hamiltonian, Law, Phase
 from pmp.smooth_law import Smoothing
 from pmp.staircase import Rows, Staircase
@@ -116,8 +115,8 @@ class Conditions(Module):
         phases, carried = nodes[:, : self.width], nodes[:, self.width : -2]
         times, arcs = nodes[:, -2], nodes[:, -1]
         junctions = self._junctions
-        along = jnp.stack([flows.samples[:, 0], flows.samples[:, SMOOTH_NODES // 2], phases[1:]])
-        start, middle, switches = jax.vmap(jax.vmap(self._switch), (0, None))(along, junctions)
+        along = jnp.stack([flows.samples[:, 0], flows.samples[:, SMOOTH_NODES // 2], phases[1:]], 1)
+        start, middle, switches = at_samples(self._switch, along, junctions).T
         switches = jnp.where(self.brief, (start + 4 * middle + switches) / 6, switches)
         across = [
             flows.end - phases[1:],
@@ -130,10 +129,11 @@ class Conditions(Module):
     def jacobian(self, nodes: Nodes, flows: Flow) -> Staircase:
         count, whole, width = len(self.shares), nodes.shape[1], self.width
         segments, junctions = (flows.samples, self.lengths(nodes), self.laws), self._junctions
-        by_start, by_length = jax.vmap(partial(flow_jacobian, self.hamiltonian))(*segments)
+        by_start, by_length = flow_jacobian(self.hamiltonian, *segments)
         by_arc = by_length * (self.shares * self.unit)[:, None]
-        sides = jnp.stack([nodes[:-1, :width], nodes[1:, :width]])
-        before, after = jax.vmap(jax.vmap(jax.grad(self._switch)), (0, None))(sides, junctions)
+        sides = jnp.stack([nodes[:-1, :width], nodes[1:, :width]], axis=1)
+        slopes = jax.grad(lambda x: at_samples(self._switch, x, junctions).sum())(sides)
+        before, after = slopes[:, 0], slopes[:, 1]
         # Over a brief bang, the mean of σ' is close to that of its two ends.
         half, inside = 0.5 * self.brief[:, None], 1.0 * ~junctions.changes.any(axis=1)
         blank, identity = jnp.zeros((count, whole - width - 1)), np.eye(whole)

@@ -1,7 +1,7 @@
 """A root of the shooting conditions: its numbers, and the evidence that it is optimal."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ocp.core.solution import SINGULAR, Numbers
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
 from pmp.conditions import Conditions, Nodes
-from pmp.flow import Flow
+from pmp.flow import Flow, at_samples
 from pmp.hamiltonian import Hamiltonian, Law, Levels, Phase
 
 # The most that each piece of evidence may be in a solved problem. All are relative.
@@ -50,10 +50,6 @@ class Samples(NamedTuple):
     errors: Float[Array, " segments"]
 
 
-def _each(function: Any, conditions: Conditions, flows: Flow) -> Any:
-    return jax.vmap(jax.vmap(function, (0, None)))(flows.samples, conditions.arcs)
-
-
 def _within_bounds(h: Hamiltonian, phase: Phase, law: Law) -> Levels:
     levels = h.levels(phase, law)
     return jnp.where(
@@ -69,7 +65,7 @@ def read_out(conditions: Conditions, nodes: Nodes, flows: Flow) -> Numbers:
         levels = _within_bounds(h, phase, law)
         return h.control(levels), h(phase, levels), h.running_cost(phase, levels)
 
-    controls, energy, running = _each(at, conditions, flows)
+    controls, energy, running = at_samples(at, flows.samples, conditions.arcs)
     states, costates = jax.vmap(h.split)(nodes[:, : conditions.width])
     weights = conditions.lengths(nodes)[:, None] * piece_weights(SMOOTH_NODES)[None, :]
     end = nodes[-1, -2] * conditions.unit if problem.duration is None else problem.duration
@@ -111,7 +107,9 @@ def examine(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Samples,
             legendre = jnp.where(h.is_curved, bends, legendre)
         return h(phase, levels), h.running_cost(phase, levels), levels, slopes, free, legendre
 
-    energy, running, levels, switching, free, legendre = _each(at, conditions, flows)
+    energy, running, levels, switching, free, legendre = at_samples(
+        at, flows.samples, conditions.arcs
+    )
     # For a quadratic cost this is a constant, which XLA would take seconds to fold.
     legendre = jax.lax.optimization_barrier(legendre)
     size = jnp.maximum(1.0, jnp.abs(phases).max(axis=0))[None, :]

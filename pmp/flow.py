@@ -1,5 +1,6 @@
 """Integrating the shooting segments: each is a single step of Diffrax's eighth-order Dopri8."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ from jaxtyping import Float
 
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array, product
+from ocp.runtime.arrays import Array
+from ocp.runtime.columns import by_column, column_slopes
 from pmp.hamiltonian import Hamiltonian, Law, Phase
 from pmp.smooth_law import Smoothing
 
@@ -42,8 +44,7 @@ def flow(
     import diffrax  # Slow to import, and a cached program does not need it.
 
     def field(_: Any, phases: Float[Array, "2*state segments"], __: None) -> Array:
-        """With the segments on the last axis, the compiler vectorises along them."""
-        return lengths[None] * jax.vmap(hamiltonian.closed_loop, (1, 0), 1)(phases, laws)
+        return lengths[None] * by_column(hamiltonian.closed_loop, phases, _last(laws))
 
     term, method = (
         diffrax.ODETerm(field),
@@ -57,35 +58,58 @@ def flow(
     return Flow(end.T, error.T, jnp.moveaxis(samples, -1, 0))
 
 
+def at_samples(
+    function: Callable[[Phase, Any], Any],
+    samples: Float[Array, "segments samples 2*state"],
+    laws: Any,
+) -> Any:
+    """Its results at each sample of each segment, under that segment's law."""
+    segments, count, _ = samples.shape
+    found = by_column(function, samples.T.reshape(-1, count * segments), _last(laws, count))
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], count, segments).T, found)
+
+
+def _last(tree: Any, copies: int = 1) -> Any:
+    """With the segments on the last axis, so many times over."""
+    return jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), copies), tree)
+
+
 def flow_jacobian(
     hamiltonian: Hamiltonian,
-    samples: Float[Array, "nodes 2*state"],
-    length: Scalar,
-    law: Law | Smoothing,
-) -> tuple[Float[Array, "2*state 2*state"], Phase]:
-    """The derivatives of a segment's end by its start and by its length.
+    samples: Float[Array, "segments nodes 2*state"],
+    lengths: Float[Array, " segments"],
+    laws: Law | Smoothing,
+) -> tuple[Float[Array, "segments 2*state 2*state"], Float[Array, "segments 2*state"]]:
+    """The derivatives of each segment's end by its start and by its length.
 
     The first is the sixth-order Magnus solution of the variational equation, good to about seven
     digits. Newton needs no more, and differentiating the integrator costs ten times as much.
     """
-
-    def with_value(phase: Phase) -> tuple[Phase, Phase]:
-        return (hamiltonian.closed_loop(phase, law),) * 2
-
-    slopes, fields = jax.vmap(jax.jacfwd(with_value, has_aux=True))(samples[_QUARTERS])
-    mean, slope, bend = (
-        length * sum(weight * slopes[i] for i, weight in enumerate(row)) for row in _TAYLOR
+    count, _, width = samples.shape
+    points = jnp.concatenate([samples[:, node].T for node in _QUARTERS], axis=1)
+    laws = _last(laws, len(_QUARTERS))
+    slopes, fields = column_slopes(
+        lambda phases: (by_column(hamiltonian.closed_loop, phases, laws),) * 2, points
     )
+    quarters = jnp.split(slopes.swapaxes(0, 1), len(_QUARTERS), axis=-1)
+    mean, slope, bend = (
+        lengths[None, None] * sum(weight * x for weight, x in zip(row, quarters, strict=True))
+        for row in _TAYLOR
+    )
+
+    def product(left: Array, right: Array) -> Array:
+        return sum(left[:, i, None] * right[None, i] for i in range(width))
 
     def bracket(left: Array, right: Array) -> Array:
         return product(left, right) - product(right, left)
 
     first = bracket(mean, slope)
     second = bracket(first - 20 * mean - bend, slope - bracket(mean, 2 * bend + first) / 60)
-    exponent, identity = mean + bend / 12 + second / 240, jnp.eye(len(mean))
+    exponent = mean + bend / 12 + second / 240
+    identity = jnp.broadcast_to(jnp.eye(width)[..., None], exponent.shape)
 
     def horner(power: Array, divisor: Scalar) -> tuple[Array, None]:
         return identity + product(exponent, power) / divisor, None
 
     divisors = jnp.arange(_EXPONENTIAL_TERMS, 0.0, -1.0)
-    return jax.lax.scan(horner, identity, divisors)[0], fields[-1]
+    return jnp.moveaxis(jax.lax.scan(horner, identity, divisors)[0], -1, 0), fields[:, -count:].T

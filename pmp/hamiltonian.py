@@ -31,7 +31,7 @@ class Law(NamedTuple):
 
     @property
     def levels(self) -> Levels:
-        return jnp.select([self.kinds == LOWER, self.kinds == UPPER], [0.0, 1.0], self.hints)
+        return jnp.where(self.kinds == LOWER, 0.0, jnp.where(self.kinds == UPPER, 1.0, self.hints))
 
 
 class Hamiltonian(Module):
@@ -113,9 +113,9 @@ class Hamiltonian(Module):
         def conditions(values: Array) -> Array:
             moved = placed(values)
             rows = jnp.where(law.kinds == SINGULAR, self.slopes(phase, moved), levels - moved)
-            return rows[np.array(self.curved)]
+            return _at(rows, self.curved)
 
-        return placed(newton_root(conditions, levels[np.array(self.curved)], jnp.ones(len(pick))))
+        return placed(newton_root(conditions, _at(levels, self.curved), jnp.ones(len(pick))))
 
     def switching(self, phase: Phase, law: Law) -> Levels:
         """σ for each control, times the width of its range."""
@@ -130,20 +130,21 @@ class Hamiltonian(Module):
     def singular_levels(self, phase: Phase, law: Law) -> tuple[Levels, Levels]:
         """The level that the singular law gives each control that may be singular, and the slope
         of σ'' in that level, which is positive where the Legendre–Clebsch condition holds."""
-        levels, which = self.completed(phase, law.levels, law), np.array(self.singular, int)
+        levels, which = self.completed(phase, law.levels, law), self.singular
         if not self.singular:
             return levels, 0 * levels
-        pick = np.eye(len(levels))[which]
-        gradients = jax.jacrev(lambda phase: self.switching_rate(phase, law)[which])(phase)
+        pick = np.eye(len(levels))[list(which)]
+        gradients = jax.jacrev(lambda phase: _at(self.switching_rate(phase, law), which))(phase)
         flow, linear = jax.linearize(lambda levels: self.field(phase, levels), levels)
         matrix = product(gradients, jax.vmap(linear)(pick).T)
-        wanted = self.restoring**2 * self.switching(phase, law)[which] - jnp.sum(
+        wanted = self.restoring**2 * _at(self.switching(phase, law), which) - jnp.sum(
             gradients * flow[None], axis=1
         )
-        slopes = jnp.diagonal(matrix)
+        slopes = jnp.stack([matrix[i, i] for i in range(len(which))])
         # Only those on a singular arc move the others.
-        coupled = (law.kinds[which] == SINGULAR)[None] & ~np.eye(len(which), dtype=bool)
-        matrix = jnp.where(coupled, matrix, jnp.diag(jnp.where(slopes == 0, 1.0, slopes)))
+        own = np.eye(len(which), dtype=bool)
+        others = jnp.where((_at(law.kinds, which) == SINGULAR)[None], matrix, 0.0)
+        matrix = jnp.where(own, jnp.where(slopes == 0, 1.0, slopes)[None], others)
         change = jnp.sum(inverse(matrix) * wanted[None], axis=1)
         return levels + jnp.sum(pick * change[:, None], axis=0), jnp.sum(
             pick * slopes[:, None], axis=0
@@ -161,3 +162,8 @@ class Hamiltonian(Module):
 
     def closed_loop(self, phase: Phase, law: Law | Smoothing) -> Phase:
         return self.field(phase, self.levels(phase, law))
+
+
+def _at(values: Array, places: tuple[int, ...]) -> Array:
+    """Unlike an array of indices, this can be unrolled."""
+    return jnp.stack([values[i] for i in places])

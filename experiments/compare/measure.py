@@ -1,7 +1,6 @@
 """The measurements behind the comparison, each a table with one row a run."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -65,21 +64,13 @@ def accuracy() -> Iterator[Row]:
             }
 
 
-def _random_guess(name: str, seed: int) -> ocp.Solution:
-    """Random steps anywhere in the box, the states that they give, and random costates."""
+def _random_guess(name: str, seed: int) -> ocp.Trajectory:
+    """Random steps anywhere in the box, and the states that they give."""
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
     edges = np.linspace(0, optimum(name).duration, 201)
     levels = np.repeat(rng.uniform(size=_RANDOM_STEPS), 200 // _RANDOM_STEPS)
     protocol = ocp.Protocol.steps(edges, problem.lower + levels * (problem.upper - problem.lower))
-    states = ocp.integrate(problem, protocol).states
-    costates = np.ones((201, 1)) * rng.uniform(-1, 1, 3) / np.abs(states).max(axis=0)
-    fields = {
-        "protocol": protocol,
-        "states": states,
-        "costates": costates,
-        "junctions": edges[1:-1],
-    }
-    return replace(optimum(name), kinds=np.zeros(200, int), evidence={}, **fields)
+    return ocp.integrate(problem, protocol)
 
 
 def random_starts() -> Iterator[Row]:

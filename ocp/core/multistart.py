@@ -1,6 +1,7 @@
 """Trying many first guesses, and ranking what they find."""
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ocp.core.accuracy import cost_size
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.status import Reason
+from ocp.runtime.meanwhile import at_once
 
 # Two runs whose costs are this close, relatively, have found the same optimum.
 _SAME_COST, _SAME_TERMS = 1e-7, 1e-8
@@ -53,15 +55,16 @@ def many_starts(
 ) -> list[Solution]:
     """Add starts in rounds of doubling size, until all agree or a round finds nothing better.
 
-    A solution that is `enough` ends the search at once.
+    A solution that is `enough` ends the search, so then the first start is made alone.
     """
     found, made, best = list(found), 0, np.inf
     size = _FIRST_ROUND[problem.duration is None]
     while made < _MAX_STARTS:
-        for start in range(made, made + size):
-            found.append(attempt(start))
-            if enough and enough(found[-1]):
-                return found[-1:]
+        starts, alone = range(made, made + size), int(enough is not None and not made)
+        for solution in chain(map(attempt, starts[:alone]), at_once(attempt, starts[alone:])):
+            found.append(solution)
+            if enough and enough(solution):
+                return [solution]
             if sum(len(s.kinds) * s.evidence.get("iterations", 0) for s in found) > _MAX_EFFORT:
                 return ranked(found, rough=rough)
         made = size = made + size

@@ -1,9 +1,10 @@
 """JAX's settings: those that the solvers need, and those that tell programs apart."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -22,6 +23,12 @@ _DECISIVE = (
     "jax_optimization_level",
     "jax_random_seed_offset",
     "jax_threefry_partitionable",
+)
+_BY_THREAD = (
+    "enable_x64",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
 )
 
 
@@ -55,6 +62,11 @@ def own_settings() -> Iterator[None]:
     The solvers mix dtypes, step through NaN on the way to an answer, and cannot run uncompiled.
     """
     check_precision()
+    config: Any = jax.config
+    aids = config.jax_disable_jit, config.jax_debug_nans, config.jax_debug_infs
+    if not any(aids) and config.jax_numpy_dtype_promotion == "standard":  # Much the quicker way.
+        yield
+        return
     with (
         jax.disable_jit(False),
         jax.numpy_dtype_promotion("standard"),
@@ -62,3 +74,18 @@ def own_settings() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+def handed_over() -> Callable[[], AbstractContextManager[None]]:
+    """For another thread: `own_settings`, and those that a `with` block may have changed here."""
+    values = [getattr(jax.config, f"jax_{name}") for name in _BY_THREAD]
+
+    @contextmanager
+    def settings() -> Iterator[None]:
+        with ExitStack() as stack:
+            for name, value in zip(_BY_THREAD, values, strict=True):
+                stack.enter_context(getattr(jax, name)(value))
+            stack.enter_context(own_settings())
+            yield
+
+    return settings

@@ -1,14 +1,10 @@
 import gc
-import threading
 
 import jax
 import numpy as np
 import pytest
 
-import ocp
-from ocp.runtime import devices
-from ocp.runtime.compilation import about_to_compile, compiled, forget, remembered
-from ocp.runtime.meanwhile import while_compiling
+from ocp.runtime.compilation import compiled, forget, remembered
 
 
 def test_an_answer_is_remembered_by_value_and_not_by_identity():
@@ -21,22 +17,6 @@ def test_an_answer_is_remembered_by_value_and_not_by_identity():
     forget()
     assert (total(array), len(calls)) == (7, 3)
     assert jax.grad(total)(array).tolist() == [1, 1, 1]
-
-
-def test_each_compile_starts_one_job_on_another_thread_and_its_error_is_dropped(monkeypatch):
-    monkeypatch.setattr(devices, "cores", lambda: 2)
-    threads = []
-    jobs = lambda: 1 / 0, *[lambda: threads.append(threading.current_thread())] * 2
-    with while_compiling(*jobs):
-        about_to_compile()
-        about_to_compile()
-    about_to_compile()
-    assert len(threads) == 1 and threads[0] is not threading.current_thread()
-
-
-def test_a_bound_method_is_a_pytree():
-    trap, state = ocp.LaggedTrap(0.5), np.array([1.0, 0.0, 1.0, 1.0])
-    assert jax.jit(lambda method: method(state, 2.0))(trap.dynamics)[-1] == 2
 
 
 @pytest.mark.parametrize("collecting", [True, False])

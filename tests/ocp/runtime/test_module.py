@@ -1,6 +1,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import ocp
@@ -37,3 +38,8 @@ def test_an_abstract_method_must_still_be_written(base):
 
     with pytest.raises(TypeError, match="abstract"):
         Unfinished()
+
+
+def test_a_bound_method_is_a_pytree():
+    trap, state = ocp.LaggedTrap(0.5), np.array([1.0, 0.0, 1.0, 1.0])
+    assert jax.jit(lambda method: method(state, 2.0))(trap.dynamics)[-1] == 2
