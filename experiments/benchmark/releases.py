@@ -1,4 +1,4 @@
-"""The cross-check of random problems beside that of another checkout, each on a core of its own."""
+"""The cross-check of random problems beside that of another checkout. They take turns."""
 
 import json
 import os
@@ -27,22 +27,27 @@ def _numbers(index: int) -> list[float]:
     return [*numbers, stretch * float(fastest.duration)]
 
 
+def _server(checkout: Path) -> subprocess.Popen[str]:
+    line = [sys.executable, str(Path(__file__).parent / "routes.py")]
+    environment = {**os.environ, "PYTHONPATH": str(checkout.resolve())}
+    pipe = subprocess.PIPE
+    return subprocess.Popen(line, stdin=pipe, stdout=pipe, env=environment, text=True)
+
+
+def _timed(server: subprocess.Popen[str], numbers: list[float]) -> tuple[float, bool]:
+    assert server.stdin and server.stdout
+    print(json.dumps(numbers), file=server.stdin, flush=True)
+    return json.loads(server.stdout.readline())
+
+
 def main(other: Path) -> None:
     print(f"{_COUNT} random problems, warm, here and in {other}")
     ocp.enable_cache()
     with ThreadPoolExecutor(2) as pool:
         problems = list(pool.map(_numbers, range(_COUNT)))
-
-        def timed(checkout: Path) -> list[tuple[float, bool]]:
-            line = [sys.executable, str(Path(__file__).parent / "routes.py")]
-            environment = {**os.environ, "PYTHONPATH": str(checkout.resolve())}
-            text = subprocess.check_output(
-                line, input=json.dumps(problems).encode(), env=environment
-            )
-            return json.loads(text)
-
-        results = np.array(list(pool.map(timed, (Path(__file__).parents[2], other))))
-    seconds, solved = results[..., 0], results[..., 1]
+    with _server(Path(__file__).parents[2]) as here, _server(other) as there:
+        results = np.array([[_timed(x, numbers) for x in (here, there)] for numbers in problems])
+    seconds, solved = results.T
     print(f"solved: {solved[0].sum():.0f} and {solved[1].sum():.0f}")
     figures = {
         "least time, median": np.median(seconds[:, [len(x) == 4 for x in problems]], axis=1),

@@ -1,5 +1,5 @@
-"""Time the cross-check of whichever release is on the path. It reads a list of problems' numbers,
-and writes the seconds and the status of each. `releases` runs it."""
+"""Time the cross-check of whichever release is on the path. For each line that it reads, of a
+problem's numbers, it writes one of the seconds and the status. `releases` runs it."""
 
 import json
 import sys
@@ -19,8 +19,7 @@ def main() -> None:
     )
     forget = getattr(sys.modules.get("ocp.runtime.compilation"), "forget", lambda: None)
     ocp.enable_cache()
-    results = []
-    for numbers in json.load(sys.stdin):
+    for numbers in map(json.loads, sys.stdin):
         problem = (ocp.minimal_work if len(numbers) == 5 else ocp.minimal_time)(*numbers)
         for _ in range(2):  # Again, if anything had to be compiled.
             compiles.clear()
@@ -31,8 +30,7 @@ def main() -> None:
             seconds = time.perf_counter() - began
             if not compiles:
                 break
-        results.append((seconds, bool(status.solved)))
-    json.dump(results, sys.stdout)
+        print(json.dumps([seconds, bool(status.solved)]), flush=True)
 
 
 if __name__ == "__main__":

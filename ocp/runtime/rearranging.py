@@ -41,7 +41,7 @@ def _pad(x: Array, filler: Array, *, padding_config: tuple[Numbers, ...], **_: A
 
 
 def _unstack(x: Array, *, axis: int, **_: Any) -> list[Array]:
-    return [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)]
+    return [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])]
 
 
 RULES: dict[str, Callable[..., list[Array]]] = {

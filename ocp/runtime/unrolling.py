@@ -111,10 +111,10 @@ class _Unroller:
         return list(map(read, jaxpr.outvars))
 
     def _by_entries(self, eqn: JaxprEqn, operands: list[Entries]) -> list[Entries]:
-        name, result = eqn.primitive.name, eqn.outvars[0].aval
-        shape, dtype = result.shape, result.dtype  # type: ignore[attr-defined]
-        if name in rearranging.RULES:
+        if (name := eqn.primitive.name) in rearranging.RULES:
             return rearranging.RULES[name](*operands, **eqn.params)
+        result: Any = eqn.outvars[0].aval
+        shape, dtype = result.shape, result.dtype
         if name == "reduce_sum":
             axes, add = eqn.params["axes"], partial(self._entry, jax.lax.add_p, {})
             terms = np.moveaxis(operands[0], axes, range(len(axes)))

@@ -5,6 +5,8 @@ import pytest
 import direct_methods
 import ocp
 import pmp
+from direct_methods.run import warm_start
+from ocp.core.known import no_solution
 
 FIG2 = ocp.minimal_work(1, 1.4, 0, 2, 3)
 DIRECT = direct_methods.InteriorPoint(200)
@@ -51,6 +53,17 @@ def test_a_short_duration_raises_with_the_minimum():
 def test_bad_settings_are_named(options):
     with pytest.raises(ocp.InputError, match=next(iter(options))):
         direct_methods.InteriorPoint(**options)
+
+
+def test_a_change_in_the_system_alone_makes_a_guess_a_neighbours():
+    def posed(lag):
+        return ocp.minimal_work(1, 1.4, 0, 2, 2, system=ocp.LaggedTrap(lag))
+
+    guess = no_solution(posed(0.1))
+    same, nudged, moved = (
+        warm_start(posed(lag), np.linspace(0, 1, 9), guess).barrier for lag in (0.1, 0.10001, 0.11)
+    )
+    assert same == nudged < moved
 
 
 @pytest.mark.parametrize("numbers", [(1, 1.43, 0, 2, 2), (1, 1.4, 0, 2.1, 2), (1, 1.4, 0, 2, 2.1)])

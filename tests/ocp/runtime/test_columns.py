@@ -26,6 +26,7 @@ FUNCTIONS = {
     "reordered": lambda x: lax.reshape(x.reshape(2, 3), (3, 2), (1, 0)),
     "padding": lambda x: lax.pad(x.reshape(2, 3), x[0], [(1, -1, 1), (-1, 2, 1)]),
     "parts": lambda x: jnp.stack(jnp.unstack(jnp.stack(jnp.split(x, 3), axis=1))),
+    "nothing": lambda x: sum(jnp.unstack(x[:0]), x[0]) + jnp.pad(x[:0], 1) + x[:0, None].sum(0)[0],
     "constants": lambda x: (jnp.zeros(6) - x) / jnp.ones(6) + jnp.eye(6)[2] / x + (1 - jnp.ones(6)),
     "choices": lambda x: jnp.where(np.arange(6) < 2, x, jnp.where(x > 1, 0.0, x**3)),
     "no slope": lambda x: lax.stop_gradient(x) * x + doubled_slope(x[0]),
