@@ -1,5 +1,6 @@
 """A bang-bang protocol, known by its switches."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -44,7 +45,8 @@ class Bangs(NamedTuple):
 
 
 def as_solution(problem: Problem, bangs: Bangs, most: int) -> Solution:
-    """A guess for a mesh. Protocols of at `most` so many bangs share one program."""
+    """A guess for a mesh, whose `cost` is its duration. Protocols of at `most` so many bangs share
+    one program."""
     bangs = bangs.padded(most + 1)
     pieces = np.repeat(bangs.lengths / _PIECES_PER_ARC, _PIECES_PER_ARC)
     on_upper: Array = np.repeat(bangs.on_upper, _PIECES_PER_ARC)
@@ -75,9 +77,9 @@ def _within(
         controls = jnp.full(_PIECES_PER_ARC, jnp.where(on_upper, problem.upper, problem.lower))
         pieces = jnp.full(_PIECES_PER_ARC, length / _PIECES_PER_ARC)
         still = jnp.zeros((_PIECES_PER_ARC + 1, len(state)))
-        states, back = jax.vjp(
-            lambda x: rollout(problem.step, state, controls, pieces, x)[0], still
+        (states, costs), back = jax.vjp(
+            partial(rollout, problem.step, state, controls, pieces), still
         )
-        return states[:-1], back(still.at[-1].set(costate))[0][1:]
+        return states[:-1], back((still.at[-1].set(costate), -jnp.ones_like(costs)))[0][1:]
 
     return jax.vmap(one)(*bangs[:2], bangs.states[:-1], bangs.costates[1:])

@@ -61,7 +61,7 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
         and (guess.problem.least_time or is_continuous(guess))
     ):
         # With nodes on its switches a protocol fits, however little time is to spare.
-        fractions = _through(fractions, guess.switching_times / guess.duration)
+        fractions = through(fractions, guess.switching_times / guess.duration)
     return fractions
 
 
@@ -77,7 +77,7 @@ def _where_it_moves(guess: Solution, phase: float) -> Float[Array, " cells+1"]:
     return _filled(x, np.where(near, _CELL_PHASE / phase, 1 / 128), None, 0)
 
 
-def _through(
+def through(
     fractions: Float[Array, " cells+1"], switches: Float[Array, " switches"]
 ) -> Float[Array, " cells+1"]:
     """With the nearest node moved onto each switch, unless that leaves a cell almost empty."""

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from direct_methods import scouts
-from direct_methods.mesh import finer_mesh, first_mesh, is_coarse, second_chance
+from direct_methods.mesh import finer_mesh, first_mesh, is_coarse, second_chance, through
 from direct_methods.run import PATIENCE, best_run, run, warm_start
+from direct_methods.sliding import slid
 from ocp.core.guesses import is_bare
 from ocp.core.known import known_solution
 from ocp.core.multistart import many_starts, ranked
@@ -141,7 +142,18 @@ class Search(NamedTuple):
             if finer is None or (solution.status.solved and finer.status.reason in STOPPED):
                 break
             solution = finer
-        return solution
+        return self._freed(solution) if self.intervals is None else solution
+
+    def _freed(self, solution: Solution) -> Solution:
+        """The minimum that its switches slide to, if the mesh was holding them back."""
+        if not solution.status.solved or (guess := slid(solution)) is None:
+            return solution
+        fractions = solution.protocol.edges / solution.duration
+        fractions = through(fractions, guess.switching_times / guess.duration)
+        freed = self._on_mesh(solution.problem, fractions, 0, guess)
+        if not (freed.status.solved and freed.cost < solution.cost):
+            return solution
+        return replace(freed, evidence=solution.evidence | freed.evidence)  # with its refinements
 
     def _is_enough(self, solution: Solution) -> bool:
         """For a given duration. A given mesh asks for one quick solve. A slow protocol of many

@@ -1,4 +1,4 @@
-"""The least time over the lengths of a given sequence of bangs.
+"""The least cost over the lengths of a given sequence of bangs, with a free duration.
 
 On a mesh a switch moves by about a cell in each iteration. Here each bang is one cell, whose length
 is the unknown, so the same iteration goes further in a step, and a step costs far less.
@@ -27,15 +27,18 @@ _VANISHED = 1e-3  # radians
 _LANDED = 1e-5  # the residual under which an unfinished round is as good as a finished one
 
 
-def retimed(problem: Problem, bangs: Bangs, radian: Scalar, most: int) -> Bangs | None:
-    """The fastest protocol next to one of at `most` so many bangs, if one is found. A bang may
+def retimed(
+    problem: Problem, bangs: Bangs, radian: Scalar, most: int, first_barrier: float = _FIRST_BARRIER
+) -> Bangs | None:
+    """The best protocol next to one of at `most` so many bangs, if one is found. A bang may
     vanish, and a new one may open at either end. `radian` is the time of the fastest motion."""
     bangs = bangs.without(_VANISHED * radian)
     for _ in range(_ROUNDS):
         if len(bangs.lengths) > most:
             return None
         live = np.arange(most + 2) < len(bangs.lengths) + 2
-        found, code, residual = _round(problem, bangs.padded(most + 2), live, np.asarray(radian))
+        settings = np.asarray(radian), np.asarray(first_barrier)
+        found, code, residual = _round(problem, bangs.padded(most + 2), live, *settings)
         if not np.isfinite(found.lengths).all():
             return None
         bangs = found.without(_VANISHED * radian)
@@ -45,11 +48,12 @@ def retimed(problem: Problem, bangs: Bangs, radian: Scalar, most: int) -> Bangs 
 
 
 class _Timing(Transcription):
-    """A cell's level is its length in radians. One that is not `live` only takes up time."""
+    """A cell's level is its length in radians. One that is not `live` only has a price."""
 
     controls: Float[Array, " arcs"]
     live: Bool[Array, " arcs"]
     radian: Scalar
+    whole: Scalar  # about the duration
 
     @property
     def free(self) -> bool:
@@ -70,18 +74,24 @@ class _Timing(Transcription):
         self, state: State, levels: Levels, control: Scalar, live: Bool[Array, ""]
     ) -> tuple[State, Scalar, Float[Array, "0"]]:
         length = levels[0] * self.radian
-        end = self.problem.step(state * self.scale, control, live * length)[0]
-        return end / self.scale, length / self.sizes.cost, jnp.zeros(0)
+        end, cost = self.problem.step(state * self.scale, control, live * length)
+        cost = jnp.where(live, cost / self.sizes.cost, length / self.whole)
+        return end / self.scale, cost, jnp.zeros(0)
 
 
 @compiled
 def _round(
-    problem: Problem, bangs: Bangs, live: Bool[Array, " arcs"], radian: Scalar
+    problem: Problem,
+    bangs: Bangs,
+    live: Bool[Array, " arcs"],
+    radian: Scalar,
+    first_barrier: Scalar,
 ) -> tuple[Bangs, Array, Scalar]:
     """The last iterate, the `Reason` that it is the last, and its residual."""
-    count, sizes = len(live), Sizes(problem.system.state_scale(problem), bangs.lengths.sum())
-    controls = jnp.where(bangs.on_upper, problem.upper, problem.lower)
-    mesh = _Timing(problem, jnp.linspace(0, 1, count + 1), sizes, controls, live, radian)
+    count, controls = len(live), jnp.where(bangs.on_upper, problem.upper, problem.lower)
+    cost = problem.sizes(Course(bangs.states, controls, bangs.lengths)).cost
+    sizes, whole = Sizes(problem.system.state_scale(problem), cost), bangs.lengths.sum()
+    mesh = _Timing(problem, jnp.linspace(0, 1, count + 1), sizes, controls, live, radian, whole)
     multipliers = -bangs.costates[1:] * (sizes.state / sizes.cost)[None]
     point = Point(
         states=mesh.pinned(bangs.states / sizes.state[None]),
@@ -91,7 +101,7 @@ def _round(
         prices=jnp.zeros((count, 0)),
         end_prices=multipliers[-1] * np.array(problem.fixed),
     )
-    settings = map(jnp.asarray, (1.0, _FIRST_BARRIER, _TOLERANCE, _ITERATIONS))
+    settings = map(jnp.asarray, (1.0, first_barrier, _TOLERANCE, _ITERATIONS))
     end, code = barrier.minimise(mesh, point, *settings)
     states, _, lengths = replace(mesh, sizes=end.sizes).course(end.point)
     costates = -end.point.multipliers * (end.sizes.cost / end.sizes.state)[None]

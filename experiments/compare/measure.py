@@ -11,6 +11,7 @@ import direct_methods
 import ocp
 import pmp
 from experiments.benchmark.timing import seconds
+from ocp.core.guesses import as_guess
 
 Row = dict[str, Any]
 METHODS = INTERIOR_POINT, OPTAX, SHOOTING = "interior point", "Optax", "shooting"
@@ -64,13 +65,13 @@ def accuracy() -> Iterator[Row]:
             }
 
 
-def _random_guess(name: str, seed: int) -> ocp.Trajectory:
+def _random_guess(name: str, seed: int) -> ocp.Solution | None:
     """Random steps anywhere in the box, and the states that they give."""
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
     edges = np.linspace(0, optimum(name).duration, 201)
     levels = np.repeat(rng.uniform(size=_RANDOM_STEPS), 200 // _RANDOM_STEPS)
     protocol = ocp.Protocol.steps(edges, problem.lower + levels * (problem.upper - problem.lower))
-    return ocp.integrate(problem, protocol)
+    return as_guess(protocol, problem)
 
 
 def random_starts() -> Iterator[Row]:
