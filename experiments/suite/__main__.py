@@ -14,11 +14,24 @@ import direct_methods
 import ocp
 import pmp
 from experiments.suite import PROBLEMS, peer
+from experiments.suite.entry import Entry
 from experiments.suite.known import KNOWN
 from experiments.suite.ours import guess_of, problem_of
 from ocp.runtime.compilation import forget
 
 _LONG = 200.0  # seconds, past which a problem is not solved a second time
+
+
+def _ours(entry: Entry) -> tuple[ocp.Report, float, float]:
+    """The report, and the seconds of the first call and of a second."""
+    seconds: list[float] = []
+    while len(seconds) < 2 and sum(seconds) < _LONG:
+        forget()
+        began = time.perf_counter()
+        solvers = direct_methods.InteriorPoint(), pmp.Shooting()
+        report = ocp.cross_check(problem_of(entry), *solvers, guess=guess_of(entry), throw=False)
+        seconds.append(time.perf_counter() - began)
+    return report, seconds[0], [*seconds, np.nan][1]
 
 
 def main() -> None:
@@ -30,44 +43,37 @@ def main() -> None:
     options.names += list(KNOWN) * options.known
     if unknown := [name for name in options.names if name not in every]:
         parser.error(f"There is no {unknown[0]}. The problems are {', '.join(every)}.")
-    with_peer = not options.no_peer and find_spec("casadi") is not None
+    peers = () if options.no_peer or find_spec("casadi") is None else peer.SOLVERS
     ocp.enable_cache()
-    print(f"{'':27}{'ours':>15}{'published':>15}{'CasADi':>15}  {'check':14}", end="")
-    print(f"{'first s':>8}{'warm s':>8}{'CasADi s':>9}")
-    unsolved, ratios = [], []
+    print(f"{'':27}{'ours':>15}{'published':>15}  {'check':14}{'first s':>8}{'warm s':>8}", end="")
+    print("".join(f"{solver:>16}{'s':>7}" for solver in peers))
+    unsolved, ratios = [], {solver: list[float]() for solver in peers}
     for name in options.names:
         entry = every[name](jnp)
-        seconds: list[float] = []
-        while len(seconds) < 2 and sum(seconds) < _LONG:
-            forget()
-            began = time.perf_counter()
-            solvers = direct_methods.InteriorPoint(), pmp.Shooting()
-            report = ocp.cross_check(
-                problem_of(entry), *solvers, guess=guess_of(entry), throw=False
+        report, first, warm = _ours(entry)
+        cost, solved = float(report.solution.cost), report.status.solved
+        check = report.mode if solved else report.status.reason.name
+        line = f"{name:27}{cost:15.8g}{entry.published:15.8g}  {check:14}{first:8.1f}{warm:8.2f}"
+        for solver in peers:
+            theirs = peer.as_accurate(solver, every[name], cost)
+            line += (
+                f"{theirs.cost:15.8g}{' ' if theirs.is_near(cost) else '*'}{theirs.seconds:7.2f}"
             )
-            seconds.append(time.perf_counter() - began)
-        theirs = peer.Answer(np.nan, np.nan, np.nan)
-        if with_peer:
-            theirs, matched = peer.as_accurate(every[name], float(report.solution.cost))
-            if matched and report.status.solved and len(seconds) > 1:
-                ratios.append(theirs.solve_seconds / seconds[1])
-        costs = "".join(
-            f"{float(x):15.8g}" for x in (report.solution.cost, entry.published, theirs.cost)
-        )
-        check = report.mode if report.status.solved else report.status.reason.name
-        times = f"{seconds[0]:8.1f}{[*seconds, np.nan][1]:8.2f}{theirs.solve_seconds:9.2f}"
-        print(f"{name:27}{costs}  {check:14}{times}", flush=True)
+            if name in PROBLEMS and solved and theirs.is_near(cost) and np.isfinite(warm):
+                ratios[solver].append(theirs.seconds / warm)
+        print(line, flush=True)
         if check not in ("seeded", "independent"):
             print(f"    {report.message}", flush=True)
-        unsolved += [] if report.status.solved else [name]
+        unsolved += [] if solved else [name]
     print(f"{len(options.names) - len(unsolved)} of {len(options.names)} solved.", end=" ")
     print(f"Not solved: {', '.join(unsolved)}." if unsolved else "")
-    if ratios:
-        print(
-            f"On the {len(ratios)} where CasADi comes within {peer.ACCURACY:g} of our cost, ",
-            end="",
-        )
-        print(f"it takes a median {np.median(ratios):.2f} times as long as the warm check.")
+    for solver, each in ratios.items():
+        if each:
+            print(
+                f"On the {len(each)} of the suite where {solver} comes within {peer.ACCURACY:g} "
+                f"of our cost, it takes a median {np.median(each):.2f} times as long as the "
+                f"warm check, and longer on {np.sum(np.array(each) > 1)}."
+            )
 
 
 if __name__ == "__main__":
