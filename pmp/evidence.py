@@ -124,7 +124,7 @@ def examine(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Samples,
     # The size of the terms that cancel in H.
     terms = largest.max() + jnp.abs(running).max() + jnp.abs(energy).max()
     between, switching = kinds == SINGULAR, switching / largest
-    # Not a reduction over both walls: with none it is of a constant too.
+    # With no walls this is a constant too. XLA folds a reduction of one slowly, so there is none.
     excess = jnp.maximum(jnp.where(h.walls[0], -free, 0.0), jnp.where(h.walls[1], free - 1, 0.0))
     strength = legendre / (jnp.abs(legendre).max(axis=(0, 1), keepdims=True) + 1e-300)
     errors = jnp.abs(flows.error / size).max(axis=1)
