@@ -5,6 +5,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 
 import direct_methods
@@ -38,6 +39,29 @@ def test_a_result_folder_gives_back_every_number_and_still_lands(stored, name):
     assert solution.evidence == numbers["evidence"]
     assert (solution.laboratory and vars(solution.laboratory)) == numbers["laboratory"]
     assert ocp.thermodynamics(solution.problem, protocol).miss[-1] < 1e-6
+
+
+@pytest.mark.parametrize("stored", [Path(__file__).parent / "f976f69.zip"], indirect=True)
+@pytest.mark.parametrize(
+    "name", ["bead", "heated", "widest", "undamped", "engine", "tolerance", "wall"]
+)
+def test_a_folder_of_another_job_or_system_gives_back_every_number(stored, name):
+    wall = ocp.control_problem(
+        lambda x, force: jnp.array([x[1], force]),
+        running_cost=lambda x, force: force**2 / 2,
+        initial=[0, 1],
+        target=[0, -1],
+        duration=1,
+        state_upper=[1 / 9, jnp.inf],
+    )
+    solution = ocp.load(stored / name, wall if name == "wall" else None)
+    numbers = read_json(stored / name / "solution.json")
+    assert solution.status.solved and solution.evidence == numbers["evidence"]
+    for field in ("cost", "hamiltonian", "states", "costates", "kinds", "junctions"):
+        assert getattr(solution, field).tolist() == numbers[field]
+    assert solution.protocol.values.tolist() == numbers["values"]
+    multipliers = {name: rows.tolist() for name, rows in solution.multipliers.items()}
+    assert multipliers == numbers.get("multipliers", {})
 
 
 def test_a_stored_solution_is_a_guess_for_shooting(stored):
