@@ -8,7 +8,6 @@ arguments, so that other values reuse the program.
 import hashlib
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -21,11 +20,9 @@ from jaxtyping import Float
 
 from ocp.runtime.arrays import Array, is_key, is_traced
 from ocp.runtime.errors import InputError
+from ocp.runtime.identity import OPAQUE, description
 from ocp.runtime.module import Module
 from ocp.runtime.settings import own_settings
-
-# An object known only by its address, such as a callback, is not the same in another process.
-_PROCESS = secrets.token_hex()
 
 
 @dataclass(frozen=True)
@@ -38,18 +35,15 @@ class Program:
     outputs: Any  # their pytree structure
     jaxpr: Jaxpr = field(compare=False, repr=False)
     primitives: frozenset[str] = field(compare=False, repr=False)
-    portable: bool = field(compare=False, repr=False)  # whether the digest holds in any process
     source: tuple[Any, ...] | None = field(compare=False, repr=False)  # what `record` was given
+    # Whether the digest covers derivatives of every order, so that a program on disk can go by it.
+    storable: bool = field(default=True, compare=False, repr=False)
+    portable: bool = field(default=True, compare=False, repr=False)  # the same in any process
+    reverse_only: bool = field(default=False, compare=False, repr=False)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         return [var.aval.shape for var in self.jaxpr.outvars]  # type: ignore[attr-defined]
-
-    @property
-    def storable(self) -> bool:
-        """Whether a program on disk can go by the digest, which sees a derivative rule of the
-        user's only to first order."""
-        return self.portable and "custom_jvp_call" not in self.primitives
 
     def reads(self, argument: int) -> bool:
         """Whether an output depends on this argument."""
@@ -76,7 +70,8 @@ class Recorded(Module):
         literals = jnp.unstack(jax.lax.stop_gradient(jnp.asarray(self.literals)))
         numbers = [*map(jnp.asarray, self.constants), *literals]
         inputs = zip(jax.tree.leaves(arguments), jaxpr.invars[len(numbers) :], strict=True)
-        found = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(
+        function = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))
+        found = (_with_forward_mode(function) if self.program.reverse_only else function)(
             *numbers,
             *(x if is_key(x) else jnp.asarray(x, var.aval.dtype) for x, var in inputs),  # type: ignore[attr-defined]
         )
@@ -85,30 +80,82 @@ class Recorded(Module):
 
 def record(function: Callable[..., Any], *examples: Any, rules: bool = True) -> Recorded:
     """Trace `function` on arrays like these. `rules` also covers its own derivative rules."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), examples)
+    shapes = _shapes(examples)
     with own_settings():
         # JAX remembers the trace of a function that it has seen, so it gets a new one.
         closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
-    jaxpr, literals, constants = _lifted(closed)
-    source = None if is_traced(constants) else (function, shapes, rules)
-    structure, primitives = jax.tree.structure(outputs), frozenset(_primitives(jaxpr))
-    recorded = Recorded(
-        Program("", structure, jaxpr, primitives, True, source), literals, constants
-    )
-    words = list(_words(jaxpr))
-    if rules and "custom_jvp_call" in primitives:
-        with own_settings(), suppress(TypeError):  # It has no forward derivative.
-            words += _words(
-                jax.make_jaxpr(lambda *x: eqx.filter_jvp(recorded, x, _moving(x)))(*shapes)
-            )
-    text = "\n".join(words)
-    portable = " at 0x" not in text
-    digest = hashlib.sha256((text if portable else text + _PROCESS).encode()).hexdigest()
-    return replace(recorded, program=replace(recorded.program, digest=digest, portable=portable))
+        jaxpr, literals, constants = _lifted(closed)
+        source = None if is_traced(constants) else (function, shapes, rules)
+        structure, primitives = jax.tree.structure(outputs), frozenset(_primitives(jaxpr))
+        program = Program("", structure, jaxpr, primitives, source)
+        return _identified(Recorded(program, literals, constants), shapes, rules)
 
 
-def _moving(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    return eqx.filter(arguments, eqx.is_inexact_array)
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), tree)
+
+
+def _identified(recorded: Recorded, shapes: tuple[Any, ...], rules: bool) -> Recorded:
+    """With its digest. A trace that holds only plain data is its own description. A derivative rule
+    is seen through the two derivatives that it gives, and any other object through the StableHLO
+    that it lowers to. A callback is Python code, and is never taken for another."""
+    program = recorded.program
+    lines = list(description(program.jaxpr))
+    if OPAQUE not in lines and "custom_jvp_call" not in program.primitives:
+        return replace(recorded, program=replace(program, digest=_digest(lines)))
+    arguments = _shapes(recorded.constants), shapes
+
+    def described(program: Program) -> list[str]:
+        def function(constants: tuple[Array, ...], point: tuple[Any, ...]) -> Any:
+            at = Recorded(program, np.zeros_like(recorded.literals), constants)
+            return (_differentiated(_differentiated(at)) if rules else at)(*point)
+
+        traced = jax.jit(function, keep_unused=True).trace(*arguments)
+        lines = list(description(traced.jaxpr))
+        return [*lines, traced.lower().as_text()] if OPAQUE in lines else lines
+
+    try:
+        lines += described(replace(program, digest=secrets.token_hex()))
+    except TypeError:  # JAX has no forward mode for a `custom_vjp`.
+        program = replace(program, reverse_only=True)
+        lines += described(replace(program, digest=secrets.token_hex()))
+    portable = not any("callback" in line for line in lines)
+    digest = _digest(lines) if portable else secrets.token_hex()
+    program = replace(program, digest=digest, storable=False, portable=portable)
+    return replace(recorded, program=program)
+
+
+def _digest(lines: list[str]) -> str:
+    return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+
+
+def _differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Its value and a directional derivative."""
+    return lambda *x: eqx.filter_jvp(function, x, eqx.filter(x, eqx.is_inexact_array))
+
+
+def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of arrays that has only reverse-mode derivatives, with forward ones of any order.
+    Each is a product with the whole Jacobian, which is a function of the same kind."""
+
+    @eqx.filter_custom_jvp
+    def forward(arguments: tuple[Array, ...]) -> Any:
+        return function(*arguments)
+
+    @forward.def_jvp
+    def forward_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        (arguments,), (changes,) = primals, tangents
+        moving = [i for i, change in enumerate(changes) if change is not None]
+        values = forward(arguments)
+        jacobians = _with_forward_mode(jax.jacrev(function, moving))(*arguments)
+
+        def rate(_: Array, blocks: tuple[Array, ...]) -> Array:
+            pairs = zip(blocks, (changes[i] for i in moving), strict=True)
+            return sum(jnp.tensordot(block, dx, jnp.ndim(dx)) for block, dx in pairs)
+
+        return values, jax.tree.map(rate, values, jacobians)
+
+    return lambda *arguments: forward(arguments)
 
 
 def _retraced(source: tuple[Any, ...], digest: str | None) -> Program:
@@ -153,41 +200,3 @@ def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
         yield eqn.primitive.name
         for inner in jaxprs_in_params(eqn.params):
             yield from _primitives(inner)
-
-
-def _words(thing: Any) -> Iterator[str]:
-    """Everything that decides what a trace computes. Its printed form leaves out large arrays."""
-    if isinstance(thing, ClosedJaxpr | Jaxpr):
-        closed: Any = thing
-        yield from _words(tuple(getattr(closed, "consts", ())))
-        yield from _jaxpr_words(getattr(closed, "jaxpr", closed))
-    elif isinstance(thing, tuple | list):
-        yield f"{len(thing)} items"
-        for item in thing:
-            yield from _words(item)
-    elif hasattr(thing, "shape") and hasattr(thing, "__array__"):
-        array = np.asarray(jax.random.key_data(thing) if is_key(thing) else thing)
-        yield f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
-    else:
-        yield repr(thing)
-
-
-def _jaxpr_words(jaxpr: Jaxpr) -> Iterator[str]:
-    numbers: dict[Any, int] = {}
-
-    def names(atoms: Any) -> str:
-        return " ".join(
-            f"{atom.aval}={list(_words(atom.val))}"
-            if isinstance(atom, Literal)
-            else f"{atom.aval}#{numbers.setdefault(atom, len(numbers))}"
-            for atom in atoms
-        )
-
-    yield f"{names(jaxpr.constvars)}; {names(jaxpr.invars)}"
-    for eqn in jaxpr.eqns:
-        yield f"{eqn.primitive.name} {names(eqn.invars)} -> {names(eqn.outvars)}"
-        has_rule = eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-        for name in ["call_jaxpr"] if has_rule else sorted(eqn.params):
-            yield name
-            yield from _words(eqn.params[name])
-    yield names(jaxpr.outvars)
