@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from direct_methods.mesh_error import errors
+from direct_methods.nlp.program import Program
 from direct_methods.objective import Objective, Parameters
 from direct_methods.readout import read_out
 from direct_methods.shapes import Steps
@@ -146,7 +147,7 @@ def _train(
         return objective.project(optax.apply_updates(parameters, updates)), state, multiplier
 
     first = objective.project(Parameters(weights, start.log_duration))
-    multiplier = start.end_prices
+    multiplier = start.end_multipliers
     jax.eval_shape(
         lambda: objective(first, multiplier, 1.0)
     )  # Its own errors are not the optimiser's.
@@ -188,12 +189,13 @@ def _assess(
         jnp.zeros((len(levels), 0)),
         multiplier,
     )
-    numbers, kinds = read_out(mesh, point)
+    program = Program(mesh)
+    numbers, kinds = read_out(program, point)
     evidence = {
         "residual": _norm(jax.tree.map(jnp.subtract, last, projected)),
         "optimality_gap": jnp.sum(by_levels * (levels - (by_levels < 0))) * mesh.sizes.cost,
         "miss": problem.miss(outcome.states[-1], problem.sizes(mesh.course(point)).state),
-        **errors(mesh, point, numbers),
+        **errors(program, point, numbers),
         "extra_loss": outcome.extra_loss,
         "iterations": jnp.asarray(solver.steps),
     }

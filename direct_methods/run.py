@@ -1,6 +1,5 @@
-"""The compiled programs: one run from one start, and the best of several."""
+"""One run of the interior-point method from one start, and under a trace the best of several."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from direct_methods import barrier
 from direct_methods.mesh_error import errors
+from direct_methods.nlp.primal_dual import minimise
+from direct_methods.nlp.program import Program
+from direct_methods.nlp.subproblem import COLD_BARRIER
 from direct_methods.readout import read_out
 from direct_methods.transcription import Transcription
 from ocp.core.accuracy import guessed_sizes
+from ocp.core.drivers import driven
 from ocp.core.first_guess import first_guess
 from ocp.core.guesses import is_bare, resample
 from ocp.core.method import MAX_MISS
@@ -25,6 +27,7 @@ from ocp.core.status import STOPPED, Reason
 from ocp.core.system import Guess
 from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.compilation import compiled
+from ocp.runtime.loops import select
 
 # The first barrier from an accurate solution of this problem, of a neighbour, and from any other
 # guess. Under too weak a barrier, a switch moves by only a cell in each iteration.
@@ -75,7 +78,7 @@ def _is_neighbour(old: Problem, new: Problem) -> Bool[Array, ""] | bool:
         return (abs(before - after) > _MOVED * xp.maximum(abs(before), abs(after))).any()
 
 
-@compiled
+@driven(lambda fractions: len(fractions) - 1)
 def run(
     problem: Problem,
     fractions: Float[Array, " nodes"],
@@ -85,39 +88,35 @@ def run(
     max_iterations: Int[Array, ""],
 ) -> Found:
     """From the system's guess number `start`. From a given one, start 1 has a stronger barrier."""
-    own = first_guess(problem, fractions, jnp.where(warm.given, 0, start))
-    given = warm.given
-    guess = jax.tree.map(lambda a, b: jnp.where(given, a, b), warm.guess, own)
-    guess = guess._replace(
-        stakes=own.stakes, costates=jnp.where(warm.same_cost, guess.costates, own.costates)
-    )
+    xp, given = namespace(fractions), warm.given
+    own = first_guess(problem, fractions, xp.where(given, 0, start))
+    costates = select(warm.same_cost, warm.guess.costates, own.costates)
+    guess = select(given, warm.guess, own)._replace(stakes=own.stakes, costates=costates)
     # Later starts also vary the barrier: a weak one stays near the guess, a strong one does not.
     # So a guess that lies on the bounds gets a weak one.
-    on_bounds = jax.vmap(lambda u: (u == problem.lower) | (u == problem.upper))(own.controls).all()
-    first = jnp.where(on_bounds, _TEPID_BARRIER, barrier.COLD_BARRIER) * 0.25 ** (start % 3)
-    first = jnp.where(given, jnp.where(start == 0, warm.barrier, barrier.COLD_BARRIER), first)
-    max_iterations *= jnp.where(given, PATIENCE, 1)
+    lower, upper = (xp.asarray(bound)[None] for bound in (problem.lower, problem.upper))
+    on_bounds = ((own.controls == lower) | (own.controls == upper)).all()
+    first = xp.where(on_bounds, _TEPID_BARRIER, COLD_BARRIER) * 0.25 ** (start % 3)
+    first = xp.where(given, xp.where(start == 0, warm.barrier, COLD_BARRIER), first)
     valid = problem.is_valid()
+    most = valid * max_iterations * xp.where(given, PATIENCE, 1)
     mesh = Transcription(problem, fractions, guessed_sizes(problem, guess, fractions, warm.close))
-    stakes = jnp.minimum(own.stakes / mesh.sizes.cost, 1.0)
-    end, code = barrier.minimise(
-        mesh, mesh.point(guess), stakes, first, tolerance, jnp.where(valid, max_iterations, 0)
-    )
-    mesh = replace(mesh, sizes=end.sizes)
-    numbers, kinds = read_out(mesh, end.point)
+    stakes, program = xp.minimum(own.stakes / mesh.sizes.cost, 1.0), Program(mesh)
+    end, code = minimise(program, mesh.point(guess), stakes, first, tolerance, most)
+    program = program.with_sizes(end.sizes)
+    numbers, kinds = read_out(program, end.point)
     evidence = {
         "residual": end.residual,
         "iterations": end.iterations,
-        "miss": problem.miss(numbers.states[-1], mesh.scale),
-        "barrier": end.barrier * stakes * mesh.sizes.cost,
-        **errors(mesh, end.point, numbers),
+        "miss": problem.miss(numbers.states[-1], end.sizes.state),
+        "barrier": end.barrier * stakes * end.sizes.cost,
+        **errors(program, end.point, numbers),
     }
     accurate = (evidence["step_error"] <= MAX_MISS) & (
         evidence.get("violation", 0.0) <= MAX_VIOLATION
     )
-    coarse = (code == int(Reason.solved)) & ~accurate
-    code = jnp.where(coarse, int(Reason.inaccurate), code)
-    return Found(numbers, kinds, jnp.where(valid, code, int(Reason.invalid)), evidence)
+    code = xp.where((code == int(Reason.solved)) & ~accurate, int(Reason.inaccurate), code)
+    return Found(numbers, kinds, xp.where(valid, code, int(Reason.invalid)), evidence)
 
 
 @compiled
@@ -151,7 +150,7 @@ def best_run(
             & (best.code == 0)
             & ((new.code != 0) | (best.numbers.cost <= new.numbers.cost))
         )
-        return start + 1, jax.tree.map(lambda a, b: jnp.where(keep, a, b), best, new)
+        return start + 1, select(keep, best, new)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, zero))
     return jax.lax.while_loop(unfinished, again, (zero, blank))[1]

@@ -11,46 +11,51 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from direct_methods import riccati
-from direct_methods.expansion import change_of, expand, model_of
-from direct_methods.iterate import MAX_CELL_STIFFNESS, clearances, max_stiffness, springs_of
+from direct_methods.nlp import riccati
+from direct_methods.nlp.kkt import change_of, model_of
+from direct_methods.nlp.program import Program
+from direct_methods.nlp.subproblem import MAX_CELL_PENALTY, max_penalty, terms_of
 from direct_methods.readout import read_in, read_out
-from direct_methods.transcription import Point, Rows, Transcription
+from direct_methods.transcription import Point, Rows
 from ocp.core.method import Change
 from ocp.core.problem import Problem
 from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
+from ocp.runtime.compilation import compiled
 
-# Each pass removes all but about 1 / stiffness of the error from making the rows springs.
+# Each pass removes all but about 1 / penalty of the error that the augmented Lagrangian makes.
 _PASSES = 3
 _INSIDE = 1e-15  # A level's distance from a bound is rounded to this on the way through a Solution.
 _FLAT = 1e-14  # the curvature that stands in for none, as of a parameter that nothing depends on
 
 
+@compiled
 def linearised(solution: Solution, change: Change) -> Numbers:
     mesh, point = read_in(solution)
     mu = jax.lax.stop_gradient(solution.evidence["barrier"] / mesh.sizes.cost)
-    held = jax.lax.stop_gradient(point)
-    rows = Rows(held.prices, held.end_prices)
-    springs = springs_of(mesh, rows, mu, MAX_CELL_STIFFNESS, max_stiffness(held))
-    slack = jnp.maximum(clearances(mesh, held.levels), _INSIDE)
-    walls = mu * mesh.shares[:, None] * jnp.sum(mesh.walls / slack**2, axis=0)
-    # The barrier holds each inequality at −mu / price.
-    gives = Rows(
-        *(jnp.where(s.equal, 0.0, s.mu / z**2) for s, z in zip(springs, rows, strict=True))
+    held, program = jax.lax.stop_gradient(point), Program(jax.lax.stop_gradient(mesh))
+    terms = terms_of(program, held.of_rows, mu, MAX_CELL_PENALTY, max_penalty(held))
+    slack = jnp.maximum(program.slacks(held.levels), _INSIDE)
+    of_bounds = mu * mesh.shares[:, None] * jnp.sum(program.bounded / slack**2, axis=0)
+    # The barrier holds each inequality at −mu / multiplier.
+    by_slack = Rows(
+        *(
+            0 * z if x.unequal is None else jnp.where(x.unequal, x.mu / z**2, 0.0)
+            for x, z in zip(terms, held.of_rows, strict=True)
+        )
     )
 
-    def on(problem: Problem, point: Point) -> tuple[Transcription, Point]:
+    def on(problem: Problem, point: Point) -> tuple[Program, Point]:
         there = replace(mesh, problem=problem)
-        return there, point._replace(states=there.pinned(point.states))
+        return Program(there), point._replace(states=there.pinned(point.states))
 
     def lagrangian(problem: Problem, point: Point) -> Scalar:
         """Without the barrier, which depends on no problem."""
         there, point = on(problem, point)
-        cost, defects, (cells, ends) = there.evaluate(point)
-        pairs = (point.multipliers, defects), (point.prices, cells), (point.end_prices, ends)
-        return cost + sum(jnp.sum(price * value) for price, value in pairs)
+        cost, defects, rows = there.evaluate(point)
+        pairs = zip(point[3:], (defects, *rows), strict=True)
+        return cost + sum(jnp.sum(multiplier * value) for multiplier, value in pairs)
 
     def conditions(problem: Problem, point: Point) -> Point:
         return jax.grad(lagrangian, 1)(problem, point)
@@ -58,23 +63,23 @@ def linearised(solution: Solution, change: Change) -> Numbers:
     def hessian(step: Point) -> Point:
         found = jax.jvp(lambda point: conditions(mesh.problem, point), (point,), (step,))[1]
         return found._replace(
-            levels=found.levels + walls * step.levels,
-            prices=found.prices - gives.cells * step.prices,
-            end_prices=found.end_prices - gives.ends * step.end_prices,
+            levels=found.levels + of_bounds * step.levels,
+            row_multipliers=found.row_multipliers - by_slack.cells * step.row_multipliers,
+            end_multipliers=found.end_multipliers - by_slack.ends * step.end_multipliers,
         )
 
-    fixed_mesh = jax.lax.stop_gradient(mesh)
-    about = expand(fixed_mesh, held)
-    rigidity = Rows(*(1 / (1 / s.stiffness + give) for s, give in zip(springs, gives, strict=True)))
+    about = program.derivatives(held)
+    curvature = Rows(*(1 / (1 / x.penalty + y) for x, y in zip(terms, by_slack, strict=True)))
 
     def solve(right: Point) -> Point:
         def improve(_: int, step: Point) -> Point:
             left = jax.tree.map(jnp.subtract, hessian(step), right)
-            force = Rows(rigidity.cells * left.prices, rigidity.ends * left.end_prices)
-            model = model_of(fixed_mesh, about, left, force, rigidity)
-            sweep = riccati.backward(model, walls + _FLAT * mesh.shares[:, None], _FLAT)
+            offset = jax.tree.map(jnp.multiply, curvature, left.of_rows)
+            model = model_of(program, about, left, offset, curvature)
+            diagonal = of_bounds + _FLAT * mesh.shares[:, None]
+            sweep = riccati.backward(model, diagonal, None, _FLAT, program.chunk, whole=True)
             return jax.tree.map(
-                jnp.add, step, change_of(fixed_mesh, about, model, sweep, force, rigidity)[0]
+                jnp.add, step, change_of(program, about, model, sweep, offset, curvature)[0]
             )
 
         return jax.lax.fori_loop(0, _PASSES, improve, jax.tree.map(jnp.zeros_like, right))

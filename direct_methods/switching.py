@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from direct_methods import barrier
 from direct_methods.bang_bang import Bangs
+from direct_methods.nlp.primal_dual import minimise
+from direct_methods.nlp.program import Program
 from direct_methods.transcription import Levels, Point, Transcription
-from ocp.core.problem import Problem
+from ocp.core.accuracy import sizes_along
+from ocp.core.drivers import driven
+from ocp.core.problem import Problem, first_state_scale
 from ocp.core.statement import Course, Scalar, Sizes, State
 from ocp.core.status import Reason
-from ocp.runtime.arrays import Array
-from ocp.runtime.compilation import compiled
+from ocp.runtime.arrays import Array, namespace
 
 _FIRST_BARRIER, _TOLERANCE = 1e-3, 1e-8
 # A bang that vanishes leaves its neighbours' lengths undecided, and stalls the iteration. So that
@@ -50,36 +52,40 @@ def retimed(
 class _Timing(Transcription):
     """A cell's level is its length in radians. One that is not `live` only has a price."""
 
-    controls: Float[Array, " arcs"]
+    bounds: Float[Array, " arcs"]
     live: Bool[Array, " arcs"]
     radian: Scalar
     whole: Scalar  # about the duration
+
+    @property
+    def chunk(self) -> int:
+        return len(self.live)
 
     @property
     def free(self) -> bool:
         return False
 
     @property
-    def walls(self) -> Bool[Array, "2 1 1"]:
+    def bounded(self) -> Bool[Array, "2 1 1"]:
         return np.reshape([True, False], (2, 1, 1))
 
     def course(self, point: Point) -> Course:
         lengths = point.levels[:, 0] * self.radian
-        return Course(point.states * self.scale[None], self.controls, lengths)
+        return Course(point.states * self.scale[None], self.bounds, lengths)
 
     def cells(self, point: Point) -> tuple[Array, Array, Array, Array]:
-        return point.states[:-1].T, point.levels.T, self.controls, self.live
+        return point.states[:-1].T, point.levels.T, self.bounds, self.live
 
     def cell(
         self, state: State, levels: Levels, control: Scalar, live: Bool[Array, ""]
-    ) -> tuple[State, Scalar, Float[Array, "0"]]:
+    ) -> tuple[State, Scalar, Float[Array, "0"], Scalar]:
         length = levels[0] * self.radian
         end, cost = self.problem.step(state * self.scale, control, live * length)
         cost = jnp.where(live, cost / self.sizes.cost, length / self.whole)
-        return end / self.scale, cost, jnp.zeros(0)
+        return end / self.scale, cost, jnp.zeros(0), jnp.zeros(())
 
 
-@compiled
+@driven(lambda bangs: len(bangs.lengths))
 def _round(
     problem: Problem,
     bangs: Bangs,
@@ -88,22 +94,23 @@ def _round(
     first_barrier: Scalar,
 ) -> tuple[Bangs, Array, Scalar]:
     """The last iterate, the `Reason` that it is the last, and its residual."""
-    count, controls = len(live), jnp.where(bangs.on_upper, problem.upper, problem.lower)
-    cost = problem.sizes(Course(bangs.states, controls, bangs.lengths)).cost
-    sizes, whole = Sizes(problem.system.state_scale(problem), cost), bangs.lengths.sum()
-    mesh = _Timing(problem, jnp.linspace(0, 1, count + 1), sizes, controls, live, radian, whole)
+    xp = namespace(live)
+    count, controls = len(live), xp.where(bangs.on_upper, problem.upper, problem.lower)
+    cost = sizes_along(problem, Course(bangs.states, controls, bangs.lengths)).cost
+    sizes, whole = Sizes(first_state_scale(problem), cost), bangs.lengths.sum()
+    mesh = _Timing(problem, xp.linspace(0, 1, count + 1), sizes, controls, live, radian, whole)
     multipliers = -bangs.costates[1:] * (sizes.state / sizes.cost)[None]
     point = Point(
         states=mesh.pinned(bangs.states / sizes.state[None]),
         levels=bangs.lengths[:, None] / radian,
-        log_duration=jnp.zeros(()),
+        log_duration=xp.zeros(()),
         multipliers=multipliers,
-        prices=jnp.zeros((count, 0)),
-        end_prices=multipliers[-1] * np.array(problem.fixed),
+        row_multipliers=xp.zeros((count, 0)),
+        end_multipliers=multipliers[-1] * np.array(problem.fixed),
     )
-    settings = map(jnp.asarray, (1.0, first_barrier, _TOLERANCE, _ITERATIONS))
-    end, code = barrier.minimise(mesh, point, *settings)
+    settings = map(xp.asarray, (1.0, first_barrier, _TOLERANCE, _ITERATIONS))
+    end, code = minimise(Program(mesh), point, *settings)
     states, _, lengths = replace(mesh, sizes=end.sizes).course(end.point)
     costates = -end.point.multipliers * (end.sizes.cost / end.sizes.state)[None]
-    found = Bangs(bangs.on_upper, lengths * live, states, jnp.vstack([costates[:1], costates]))
+    found = Bangs(bangs.on_upper, lengths * live, states, xp.vstack([costates[:1], costates]))
     return found, code, end.residual

@@ -4,8 +4,10 @@ The control is constant in a cell. If a path constraint reads it, it is a ramp, 
 would either break that constraint between the nodes or cost too much, both to first order.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,26 +17,16 @@ from ocp.core.problem import Problem
 from ocp.core.side_conditions import SideConditions
 from ocp.core.statement import Control, Course, Scalar, Sizes, State
 from ocp.core.system import Guess
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
 from ocp.runtime.columns import by_column
+from ocp.runtime.compilation import quickly_compiled
 from ocp.runtime.module import Module
 
+_CHUNK, _RAMP_CHUNK = 256, 64
 _FAR = 0.2  # in units of the state's scale
 _SLACK = -1.0  # the value of a row that does not apply
 
 Levels = Float[Array, " levels"]  # a cell's controls, with their range mapped to [0, 1]
-
-
-class Point(NamedTuple):
-    """The unknowns. `multipliers` belong to each cell's flow: they are minus the scaled costates
-    at the cells' ends. `prices` belong to the cells' rows, and `end_prices` to the ends'."""
-
-    states: Float[Array, "cells+1 state"]
-    levels: Float[Array, "cells levels"]
-    log_duration: Scalar
-    multipliers: Float[Array, "cells state"]
-    prices: Float[Array, "cells rows"]
-    end_prices: Float[Array, " ends"]
 
 
 class Rows(NamedTuple):
@@ -44,10 +36,20 @@ class Rows(NamedTuple):
     ends: Float[Array, " ends"]
 
 
-class Values(NamedTuple):
-    cost: Scalar
-    defects: Float[Array, "cells state"]
-    rows: Rows
+class Point(NamedTuple):
+    """The unknowns. `multipliers` belong to each cell's flow: they are minus the scaled costates
+    at the cells' ends."""
+
+    states: Float[Array, "cells+1 state"]
+    levels: Float[Array, "cells levels"]
+    log_duration: Scalar
+    multipliers: Float[Array, "cells state"]
+    row_multipliers: Float[Array, "cells rows"]
+    end_multipliers: Float[Array, " ends"]
+
+    @property
+    def of_rows(self) -> Rows:
+        return Rows(self.row_multipliers, self.end_multipliers)
 
 
 class Transcription(Module):
@@ -60,8 +62,19 @@ class Transcription(Module):
     """
 
     problem: Problem
-    fractions: Float[Array, " cells+1"]
+    fractions: Float[Array, " cells+1"]  # None inside a kernel, which serves every mesh
     sizes: Sizes
+    ramps: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @property
+    def xp(self) -> Any:
+        """NumPy where Python drives the iteration."""
+        return jnp if self.fractions is None else namespace(self.fractions, self.sizes.state)
+
+    @property
+    def chunk(self) -> int:
+        """The cells that a kernel takes at once."""
+        return _RAMP_CHUNK if self.ramps else _CHUNK
 
     @property
     def side(self) -> SideConditions:
@@ -73,7 +86,7 @@ class Transcription(Module):
 
     @property
     def shares(self) -> Float[Array, " cells"]:
-        return jnp.diff(self.fractions)
+        return self.fractions[1:] - self.fractions[:-1]
 
     @property
     def free(self) -> bool:
@@ -82,16 +95,21 @@ class Transcription(Module):
     @property
     def nodes(self) -> int:
         """The values of each control in a cell."""
-        return 1 + self.side.steered
+        return 1 + (self.ramps or self.side.steered)
 
     @property
-    def walls(self) -> Bool[Array, "2 1 levels"]:
+    def limit_points(self) -> int:
+        """The rows that each limit has in a cell."""
+        return 2 + self.side.steered
+
+    @property
+    def bounded(self) -> Bool[Array, "2 1 levels"]:
         """Which levels have a bound at 0, and which at 1."""
         return np.tile(self.side.walls(np.size(self.problem.lower)), self.nodes)[:, None]
 
     @property
     def is_free_start(self) -> Bool[Array, " state"]:
-        return np.isin(range(len(self.scale)), self.side.free_start)
+        return np.array([i in self.side.free_start for i in range(len(self.scale))])
 
     @property
     def equalities(self) -> Bool[Array, " ends"]:
@@ -100,65 +118,75 @@ class Transcription(Module):
 
     @property
     def units(self) -> Rows:
-        limits = jnp.tile(self.sizes.limits, 1 + self.nodes)[None]
-        return Rows(limits, jnp.concatenate([self.scale, self.sizes.ends, self.sizes.limits]))
+        xp, (state, _, limits, ends) = self.xp, self.sizes
+        return Rows(xp.tile(limits, self.limit_points)[None], xp.concatenate([state, ends, limits]))
 
     @property
     def journey(self) -> Scalar:
         """How far the target is, up to 1. A miss is large or small beside that."""
-        distance = jnp.abs(self.gap(self.problem.initial / self.scale)).max()
-        return jnp.where(distance > 0, jnp.clip(distance / _FAR, 1e-4, 1.0), 1.0)
+        xp, distance = self.xp, abs(self.gap(self.problem.initial / self.scale)).max()
+        return xp.where(distance > 0, xp.clip(distance / _FAR, 1e-4, 1.0), 1.0)
 
     def control(self, levels: Levels, at: Scalar | float = 0.5) -> Control:
         """The control at this fraction of a cell."""
         lower, upper = self.problem.lower, self.problem.upper
-        ends = levels.reshape(self.nodes, *jnp.shape(lower))
-        level = ends[0] + at * (ends[1] - ends[0]) if self.side.steered else ends[0]
+        ends = levels.reshape(self.nodes, *np.shape(lower))
+        level = ends[0] + at * (ends[1] - ends[0]) if self.nodes > 1 else ends[0]
         return lower + level * (upper - lower)
 
+    def _box(self) -> tuple[Float[Array, "1 1 *control"], Float[Array, "1 1 *control"]]:
+        return tuple(
+            self.xp.asarray(x)[None, None] for x in (self.problem.lower, self.problem.upper)
+        )
+
+    def controls(
+        self, levels: Float[Array, "cells levels"]
+    ) -> Float[Array, "cells nodes *control"]:
+        lower, upper = self._box()
+        return lower + levels.reshape(-1, self.nodes, *lower.shape[2:]) * (upper - lower)
+
+    def levels(
+        self, controls: Float[Array, "cells nodes *control"]
+    ) -> Float[Array, "cells levels"]:
+        lower, upper = self._box()
+        return ((controls - lower) / (upper - lower)).reshape(len(controls), -1)
+
     def duration(self, log_duration: Scalar) -> Scalar:
-        return jnp.exp(log_duration) if self.free else self.problem.duration
+        return self.xp.exp(log_duration) if self.free else self.problem.duration
 
     def lengths(self, point: Point) -> Float[Array, " cells"]:
         return self.shares * self.duration(point.log_duration)
 
     def course(self, point: Point) -> Course:
-        controls = jax.vmap(self.control)(point.levels)
+        controls = self.controls(point.levels).mean(axis=1)
         return Course(point.states * self.scale[None], controls, self.lengths(point))
 
-    def levels(
-        self, controls: Float[Array, "cells nodes *control"]
-    ) -> Float[Array, "cells levels"]:
-        lower, upper = self.problem.lower, self.problem.upper
-        return jax.vmap(jax.vmap(lambda u: (u - lower) / (upper - lower)))(controls).reshape(
-            len(controls), -1
-        )
-
-    def point(self, guess: Guess, prices: Rows | None = None) -> Point:
-        """`prices` are in the problem's own units. The target's follow from the last costate."""
-        levels = jnp.tile(self.levels(guess.controls[:, None]), self.nodes)
+    def point(self, guess: Guess, known: Rows | None = None) -> Point:
+        """The rows' multipliers may be `known`, in the problem's own units. The target's follow
+        from the last costate."""
+        xp, units, count = self.xp, self.units, len(self.scale)
+        levels = xp.tile(self.levels(guess.controls[:, None]), self.nodes)
         states = self.pinned(guess.states / self.scale[None])
         multipliers = -guess.costates[1:] * (self.scale / self.sizes.cost)[None]
-        units, count = self.units, len(self.scale)
-        prices = prices or Rows(jnp.zeros((len(levels), 1)), jnp.zeros(len(units.ends) - count))
-        ends = jnp.pad(prices.ends, (count, 0)) * units.ends / self.sizes.cost
-        rest = jax.grad(lambda final: self.ending(states[0], final, ends))(states[-1])
-        ends = ends.at[:count].set(
-            jnp.where(np.array(self.problem.fixed), multipliers[-1] - rest, 0.0)
-        )
-        cells = prices.cells * units.cells / self.sizes.cost
-        return Point(states, levels, jnp.log(guess.duration), multipliers, cells, ends)
+        known = known or Rows(xp.zeros((len(levels), 1)), xp.zeros(len(units.ends) - count))
+        ends = xp.concatenate([np.zeros(count), known.ends]) * units.ends / self.sizes.cost
+        of_target = multipliers[-1] * np.array(self.problem.fixed)
+        if any(self.problem.fixed):
+            rest = _by_final_state(replace(self, fractions=None), states[0], states[-1], ends)
+            of_target = xp.where(np.array(self.problem.fixed), of_target - rest, 0.0)
+        ends = xp.concatenate([of_target, ends[count:]])
+        cells = known.cells * units.cells / self.sizes.cost
+        return Point(states, levels, xp.log(guess.duration), multipliers, cells, ends)
 
     def pinned(self, states: Float[Array, "cells+1 state"]) -> Float[Array, "cells+1 state"]:
         """With the given components of the start in place."""
-        first = jnp.where(self.is_free_start, states[0], self.problem.initial / self.scale)
-        return jnp.concatenate([first[None], states[1:]])
+        first = self.xp.where(self.is_free_start, states[0], self.problem.initial / self.scale)
+        return self.xp.concatenate([first[None], states[1:]])
 
     def gap(self, final: State) -> State:
         """The miss of the target, in its fixed components."""
-        return jnp.where(
-            np.array(self.problem.fixed), final - self.problem.target / self.scale, 0.0
-        )
+        gap = final - self.problem.target / self.scale
+        return namespace(gap).where(np.array(self.problem.fixed), gap, 0.0)
 
     def terminal_cost(self, final: State) -> Scalar:
         return self.problem.terminal_cost(final * self.scale) / self.sizes.cost
@@ -181,16 +209,16 @@ class Transcription(Module):
         ends = side.ends(first * self.scale, final * self.scale) / self.sizes.ends
         return jnp.concatenate([self.gap(final), ends, jnp.where(applies, limits, _SLACK)])
 
-    def ending(self, first: State, final: State, prices: Float[Array, " ends"]) -> Scalar:
+    def ending(self, first: State, final: State, multipliers: Float[Array, " ends"]) -> Scalar:
         """The ends' part of the Lagrangian."""
-        return self.terminal_cost(final) + jnp.sum(prices * self.end_rows(first, final))
+        return self.terminal_cost(final) + jnp.sum(multipliers * self.end_rows(first, final))
 
     def step(
         self, state: State, levels: Levels, length: Scalar, part: Any = 0, parts: int = 1
     ) -> tuple[State, Scalar]:
         """The state and the cost after one of `parts` equal parts of a cell."""
         state, length = state * self.scale, length / parts
-        if self.side.steered:
+        if self.nodes > 1:
             end, cost = self.problem.varying_step(
                 state, lambda at: self.control(levels, (part + at) / parts), length
             )
@@ -200,10 +228,10 @@ class Transcription(Module):
 
     def cell(
         self, state: State, levels: Levels, length: Scalar, is_first: Bool[Array, ""]
-    ) -> tuple[State, Scalar, Float[Array, " rows"]]:
-        """A cell's end, its cost and its rows."""
+    ) -> tuple[State, Scalar, Float[Array, " rows"], Scalar]:
+        """A cell's end, its cost, its rows, and the most by which it is seen to break a limit."""
         if not self.side.limit_count:
-            return *self.step(state, levels, length), jnp.zeros(0)
+            return *self.step(state, levels, length), jnp.zeros(0), jnp.zeros(())
 
         def half(state: State, part: Scalar) -> tuple[State, tuple[Scalar, Array]]:
             end, cost = self.step(state, levels, length, part, 2)
@@ -216,26 +244,28 @@ class Transcription(Module):
         # From a given start on a limit, the middle Bézier point may be out of any control's reach.
         given, bezier = is_first & ~applies, 2 * middle - (first + last) / 2
         rows = [jnp.where(given, _SLACK, first), jnp.where(given, middle, bezier), last]
-        return end, costs.sum(), jnp.concatenate(rows[: 1 + self.nodes])
+        broken = jnp.maximum(middle, last).max(initial=0.0)
+        return end, costs.sum(), jnp.concatenate(rows[: self.limit_points]), broken
 
     def cells(self, point: Point) -> tuple[Array, Array, Array, Array]:
         """The arguments of `cell`, with the cells on the last axis, to vectorise along."""
-        return (
-            point.states[:-1].T,
-            point.levels.T,
-            self.lengths(point),
-            jnp.arange(len(point.levels)) == 0,
-        )
+        is_first = np.arange(len(point.levels)) == 0
+        return point.states[:-1].T, point.levels.T, self.lengths(point), is_first
 
-    def lagrangian(self, point: Point, *cells: Array) -> tuple[Scalar, tuple[Array, Array]]:
-        """The cells' part, at the multipliers of `point`; their ends and rows; and their costs."""
-        ends, costs, rows = by_column(self.cell, *cells)
+    def weights(self, point: Point) -> Float[Array, "state+rows cells"]:
+        return self.xp.concatenate([point.multipliers.T, point.row_multipliers.T])
+
+    def lagrangian(
+        self, weights: Float[Array, "state+rows cells"], *cells: Array
+    ) -> tuple[Scalar, tuple[Array, Array]]:
+        """The cells' part; their ends and rows; and their costs."""
+        ends, costs, rows = by_column(lambda *cell: self.cell(*cell)[:3], *cells)
         outputs = jnp.concatenate([ends, rows])
-        weights = jnp.concatenate([point.multipliers, point.prices], axis=1).T
         return costs.sum() + jnp.sum(weights * outputs), (outputs, costs)
 
-    def evaluate(self, point: Point) -> Values:
-        ends, costs, rows = by_column(self.cell, *self.cells(point))
-        first, final = point.states[0], point.states[-1]
-        cost = costs.sum() + self.terminal_cost(final)
-        return Values(cost, ends.T - point.states[1:], Rows(rows.T, self.end_rows(first, final)))
+
+@quickly_compiled
+def _by_final_state(
+    mesh: Transcription, first: State, final: State, multipliers: Float[Array, " ends"]
+) -> State:
+    return jax.grad(mesh.ending, 1)(first, final, multipliers)

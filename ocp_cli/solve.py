@@ -88,6 +88,7 @@ def solve(
         import direct_methods
         import ocp
         import pmp
+        from ocp.core.drivers import one_off
         from ocp.files import result_folder
         from ocp.runtime import atomic, devices
         from ocp_cli.summary import summary_lines
@@ -98,7 +99,8 @@ def solve(
         for note in _model_notes(problem, laboratory):
             common.note(f"Note: {note}")
         ocp.enable_cache()
-        with devices.using(devices.find(device)[0]), common.Progress("Solving") as progress:
+        chosen = devices.find(device)[0]
+        with devices.using(chosen), one_off(), common.Progress("Solving") as progress:
             report = ocp.cross_check(
                 problem,
                 direct_methods.InteriorPoint(),

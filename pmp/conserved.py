@@ -8,8 +8,8 @@ from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
 from ocp.core.statement import Control, Scalar, Sizes, State
 from ocp.core.system import System
-from ocp.runtime.arrays import Array, inverse, product
-from ocp.runtime.compilation import compiled
+from ocp.runtime.arrays import Array, frozen, inverse, namespace, product
+from ocp.runtime.compilation import quickly_compiled
 
 # The steps of the probing path, and the radians of the fastest motion that it spans.
 _STEPS, _REACH = 128, 1.5
@@ -18,16 +18,33 @@ _SHARPENINGS = 4
 _SYMMETRIC = 1e-6
 
 
-@compiled
+@np.errstate(all="ignore")
 def dependent_direction(problem: Problem, final: State, scale: State, duration: Scalar) -> Array:
     """The projector on the scaled direction in which no control moves the final state, or zeros.
 
     That is the null space of the controllability Gramian, on a wandering path back from the end.
     """
-    problem, final, duration = jax.lax.stop_gradient((problem, final, duration))
-    fixed = np.array(problem.fixed)
-    length = jnp.minimum(duration, _REACH / scales_of(problem).rates.max()) / _STEPS
-    identity = jnp.eye(len(fixed))
+    problem, final, duration = frozen((problem, final, duration))
+    fixed, xp = np.array(problem.fixed), namespace(problem, final, scale, duration)
+    length = xp.minimum(duration, _REACH / scales_of(problem).rates.max()) / _STEPS
+    moves, identity = _moves(problem, final, scale, length), np.eye(len(fixed))
+    reach = xp.sqrt(xp.sum(moves**2, axis=0))
+    reach = xp.where(reach > 0, reach, 1.0)
+    balanced = moves * (fixed / reach)[None, :]
+    gramian = xp.sum(balanced[:, :, None] * balanced[:, None, :], axis=0) + np.diag(~fixed)
+    null = _UNREACHED * inverse(gramian + _UNREACHED * identity)
+    # Drive each eigenvalue to 0 or 1.
+    for _ in range(_SHARPENINGS):
+        squared = product(null, null)
+        null = product(squared, 3 * identity - 2 * null)
+    null = null / reach[:, None] / reach[None, :]
+    size = xp.trace(null)
+    return xp.where(xp.trace(null * reach[:, None] * reach[None, :]) > 0.5, null / size, 0.0)
+
+
+@quickly_compiled
+def _moves(problem: Problem, final: State, scale: State, length: Scalar) -> Array:
+    """How each step's control, and a free duration, move the scaled final state."""
 
     def back(scaled: State, level: Control) -> tuple[State, State]:
         control = problem.lower + level * (problem.upper - problem.lower)
@@ -43,26 +60,15 @@ def dependent_direction(problem: Problem, final: State, scale: State, duration: 
     levels = np.repeat(
         np.random.default_rng(0).uniform(0, 1, (_STEPS // 16, *np.shape(problem.lower))), 16, axis=0
     )
-    start = jnp.where(fixed, problem.target, final) / scale
-    moves = jax.lax.scan(onward, (start, identity), levels)[1].reshape(-1, len(fixed))
-    if problem.duration is None:
-        drift = problem.system.dynamics(start * scale, (problem.lower + problem.upper) / 2)
-        moves = jnp.concatenate([moves, (length * drift / scale)[None]])
-    reach = jnp.sqrt(jnp.sum(moves**2, axis=0))
-    reach = jnp.where(reach > 0, reach, 1.0)
-    balanced = moves * (fixed / reach)[None, :]
-    gramian = jnp.sum(balanced[:, :, None] * balanced[:, None, :], axis=0) + np.diag(~fixed)
-    null = _UNREACHED * inverse(gramian + _UNREACHED * identity)
-    # Drive each eigenvalue to 0 or 1.
-    for _ in range(_SHARPENINGS):
-        squared = product(null, null)
-        null = product(squared, 3 * identity - 2 * null)
-    null = null / reach[:, None] / reach[None, :]
-    size = jnp.trace(null)
-    return jnp.where(jnp.trace(null * reach[:, None] * reach[None, :]) > 0.5, null / size, 0.0)
+    start = jnp.where(np.array(problem.fixed), problem.target, final) / scale
+    moves = jax.lax.scan(onward, (start, jnp.eye(len(start))), levels)[1].reshape(-1, len(start))
+    if problem.duration is not None:
+        return moves
+    drift = problem.system.dynamics(start * scale, (problem.lower + problem.upper) / 2)
+    return jnp.concatenate([moves, (length * drift / scale)[None]])
 
 
-@compiled
+@quickly_compiled
 def drift_direction(
     problem: Problem, first: State, final: State, control: Control, sizes: Sizes
 ) -> State:

@@ -1,6 +1,7 @@
 """A root of the shooting conditions: its numbers, and the evidence that it is optimal."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ocp.core.problem import end_values
 from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_weights
 from ocp.core.side_conditions import MAX_VIOLATION
 from ocp.core.solution import SINGULAR, Numbers
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
-from pmp.conditions import Conditions, Nodes
-from pmp.flow import Flow, at_samples
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.chunks import in_chunks
+from ocp.runtime.compilation import quickly_compiled
+from pmp.boundary_value.block_qr import CHUNK
+from pmp.boundary_value.conditions import Conditions, Nodes
+from pmp.boundary_value.flow import Flow, at_samples
 from pmp.hamiltonian import Hamiltonian, Law, Levels, Phase
 
 # The most that each piece of evidence may be in a solved problem. All are relative.
@@ -50,37 +55,71 @@ class Samples(NamedTuple):
     errors: Float[Array, " segments"]
 
 
-def _within_bounds(h: Hamiltonian, phase: Phase, law: Law) -> Levels:
-    levels = h.levels(phase, law)
-    return jnp.where(
-        h.walls[0] & (levels < 0), 0.0, jnp.where(h.walls[1] & (levels > 1), 1.0, levels)
-    )
+class Along(NamedTuple):
+    """At each segment's nodes, but for the `misfit` in its middle. `read_out` needs the first
+    three."""
+
+    energy: Float[Array, "segments nodes"]
+    running: Float[Array, "segments nodes"]
+    levels: Float[Array, "segments nodes controls"]
+    switching: Float[Array, "segments nodes controls"] = None
+    free: Float[Array, "segments nodes controls"] = None
+    legendre: Float[Array, "segments nodes controls"] = None
+    limits: Float[Array, "segments nodes limits"] = None
+    misfit: Float[Array, " segments"] = None
 
 
-def read_out(conditions: Conditions, nodes: Nodes, flows: Flow) -> Numbers:
-    h, problem = conditions.hamiltonian, conditions.hamiltonian.problem
-    unit = h.sizes.cost
+def along(conditions: Conditions, flows: Flow, *, whole: bool = True) -> Along:
+    kernel = partial(_along, conditions.model, whole)
+    return in_chunks(kernel, flows.samples, conditions.arcs, size=CHUNK)
 
-    def at(phase: Phase, law: Law) -> tuple[Array, Scalar, Scalar]:
-        levels = _within_bounds(h, phase, law)
-        return h.control(levels), h(phase, levels), h.running_cost(phase, levels)
 
-    controls, energy, running = at_samples(at, flows.samples, conditions.arcs)
-    states, costates = jax.vmap(h.split)(nodes[:, : conditions.width])
+@quickly_compiled
+def _along(
+    h: Hamiltonian, whole: bool, samples: Float[Array, "segments nodes 2*state"], laws: Law
+) -> Along:
+    def at(phase: Phase, law: Law) -> Along:
+        levels = h.levels(phase, law)
+        levels = jnp.where(h.walls[1] & (levels > 1), 1.0, levels)
+        levels = jnp.where(h.walls[0] & (levels < 0), 0.0, levels)
+        found = Along(h(phase, levels), h.running_cost(phase, levels), levels)
+        if not whole:
+            return found
+        slopes = h.slopes(phase, levels)
+        free, legendre = h.singular_levels(phase, law)
+        if h.curved:
+            bends = h.bends(phase, levels)
+            free = jnp.where(h.is_curved & (law.kinds != SINGULAR), levels + slopes / bends, free)
+            legendre = jnp.where(h.is_curved, bends, legendre)
+        limits = h.problem.side_conditions.limits(h.split(phase)[0], h.control(levels))
+        return Along(*found[:3], slopes, free, legendre, limits / h.sizes.limits)
+
+    found = at_samples(at, samples, laws)
+    if not whole:
+        return found
+    middle = SMOOTH_NODES // 2
+    misfit = jax.vmap(partial(_misfit, h))(samples[:, middle], found.levels[:, middle])
+    # For a quadratic cost `legendre` is a constant, which XLA would take seconds to fold.
+    return found._replace(legendre=jax.lax.optimization_barrier(found.legendre), misfit=misfit)
+
+
+def read_out(conditions: Conditions, nodes: Nodes, found: Along) -> Numbers:
+    h, problem, xp = conditions.hamiltonian, conditions.hamiltonian.problem, conditions.xp
+    unit, (states, costates) = h.sizes.cost, h.split(nodes[:, : conditions.width])
     weights = conditions.lengths(nodes)[:, None] * piece_weights(SMOOTH_NODES)[None, :]
     end = nodes[-1, -2] * conditions.unit if problem.duration is None else problem.duration
-    edges = jnp.concatenate([jnp.zeros(1), nodes[1:-1, -2] * conditions.unit, jnp.reshape(end, 1)])
+    edges = xp.concatenate([xp.zeros(1), nodes[1:-1, -2] * conditions.unit, xp.reshape(end, 1)])
     if np.size(problem.lower) > 1:
-        tied = (jnp.diff(edges) < 0) & (jnp.diff(edges) > -_TIE * end)
-        edges = jnp.append(0.0, jnp.where(tied, edges[:-1], edges[1:]))
-    spent = jnp.sum(weights * running) * unit + problem.terminal_cost(states[-1])
+        tied = (xp.diff(edges) < 0) & (xp.diff(edges) > -_TIE * end)
+        edges = xp.append(0.0, xp.where(tied, edges[:-1], edges[1:]))
+    terminal = end_values(problem, states[0], states[-1], h.sizes)[0]
     return Numbers(
-        cost=end if problem.least_time else spent,
-        protocol=Protocol(edges, controls),
+        cost=end if problem.least_time else (weights * found.running).sum() * unit + terminal,
+        protocol=Protocol(edges, h.control(found.levels)),
         states=states,
         costates=costates,
         junctions=edges[1:-1],
-        hamiltonian=jnp.sum(weights * energy) * unit / end,
+        hamiltonian=(weights * found.energy).sum() * unit / end,
         multipliers=multipliers_at(h, nodes),
     )
 
@@ -90,67 +129,48 @@ def multipliers_at(h: Hamiltonian, nodes: Nodes) -> dict[str, Array]:
     if not side.is_constrained:
         return {}
     prices = nodes[-1, nodes.shape[1] - 2 - len(h.sizes.ends) : -2] * h.sizes.cost / h.sizes.ends
-    return side.named(jnp.zeros((len(nodes) - 1, side.limit_count)), prices)
+    return side.named(np.zeros((len(nodes) - 1, side.limit_count)), prices)
 
 
-def examine(conditions: Conditions, nodes: Nodes, flows: Flow) -> tuple[Samples, dict[str, Scalar]]:
-    h, kinds = conditions.hamiltonian, conditions.arcs.kinds[:, None]
+def examine(
+    conditions: Conditions, nodes: Nodes, flows: Flow, found: Along
+) -> tuple[Samples, dict[str, Scalar]]:
+    h, xp, kinds = conditions.hamiltonian, conditions.xp, conditions.arcs.kinds[:, None]
     duration, phases = nodes[-1, -2] * conditions.unit, nodes[:, : conditions.width]
-
-    def at(phase: Phase, law: Law) -> tuple[Array, ...]:
-        levels = _within_bounds(h, phase, law)
-        slopes = h.slopes(phase, levels)
-        free, legendre = h.singular_levels(phase, law)
-        if h.curved:
-            bends = h.bends(phase, levels)
-            free = jnp.where(h.is_curved & (law.kinds != SINGULAR), levels + slopes / bends, free)
-            legendre = jnp.where(h.is_curved, bends, legendre)
-        return h(phase, levels), h.running_cost(phase, levels), levels, slopes, free, legendre
-
-    energy, running, levels, switching, free, legendre = at_samples(
-        at, flows.samples, conditions.arcs
-    )
-    # For a quadratic cost this is a constant, which XLA would take seconds to fold.
-    legendre = jax.lax.optimization_barrier(legendre)
-    size = jnp.maximum(1.0, jnp.abs(phases).max(axis=0))[None, :]
-    largest = jnp.maximum(
-        jnp.abs(switching).max(axis=(0, 1), keepdims=True), _LEAST_SWITCHING / jnp.abs(duration)
+    energy, running, levels, switching, free, legendre, limits, misfit = found
+    size = xp.maximum(1.0, xp.abs(phases).max(axis=0))[None, :]
+    largest = xp.maximum(
+        xp.abs(switching).max(axis=(0, 1), keepdims=True), _LEAST_SWITCHING / xp.abs(duration)
     )
     # A curved control's σ vanishes between its bounds, so its size is that of a small offset.
-    largest = jnp.maximum(
+    largest = xp.maximum(
         largest,
-        _OFFSET * h.is_curved[None, None] * jnp.abs(legendre).mean(axis=(0, 1), keepdims=True),
+        _OFFSET * h.is_curved[None, None] * xp.abs(legendre).mean(axis=(0, 1), keepdims=True),
     )
     # The size of the terms that cancel in H.
-    terms = largest.max() + jnp.abs(running).max() + jnp.abs(energy).max()
+    terms = largest.max() + xp.abs(running).max() + xp.abs(energy).max()
     between, switching = kinds == SINGULAR, switching / largest
     # With no walls this is a constant too. XLA folds a reduction of one slowly, so there is none.
-    excess = jnp.maximum(jnp.where(h.walls[0], -free, 0.0), jnp.where(h.walls[1], free - 1, 0.0))
-    strength = legendre / (jnp.abs(legendre).max(axis=(0, 1), keepdims=True) + 1e-300)
-    errors = jnp.abs(flows.error / size).max(axis=1)
+    excess = xp.maximum(xp.where(h.walls[0], -free, 0.0), xp.where(h.walls[1], free - 1, 0.0))
+    strength = legendre / (xp.abs(legendre).max(axis=(0, 1), keepdims=True) + 1e-300)
+    errors = xp.abs(flows.error / size).max(axis=1)
     # The conditions count in full here, the redundant ones too.
     whole = replace(conditions, ends=conditions.ends.anchored(phases))
-    ends = jnp.concatenate([whole.first(nodes[0]), whole.last(nodes[-1])])
-    middle = SMOOTH_NODES // 2
+    ends = xp.concatenate(whole.at_ends(nodes))
     evidence = {
-        "residual": jnp.maximum(
-            jnp.abs((flows.end - phases[1:]) / size).max(), jnp.abs(ends).max()
-        ),
-        "wrong_sign": jnp.max(-kinds * switching, initial=0.0),
-        "singular_switching": jnp.abs(between * switching).max(),
-        "singular_excess": jnp.where(between, excess, 0.0).max(initial=0.0),
-        "legendre_clebsch": jnp.where(between, strength, 1.0).min(),
-        "curvature": jax.vmap(lambda *x: _misfit(h, *x))(
-            flows.samples[:, middle], levels[:, middle]
-        ).max()
-        / terms,
-        "hamiltonian_drift": jnp.ptp(energy) / terms,
+        "residual": xp.maximum(xp.abs((flows.end - phases[1:]) / size).max(), xp.abs(ends).max()),
+        "wrong_sign": xp.max(-kinds * switching, initial=0.0),
+        "singular_switching": xp.abs(between * switching).max(),
+        "singular_excess": xp.where(between, excess, 0.0).max(initial=0.0),
+        "legendre_clebsch": xp.where(between, strength, 1.0).min(),
+        "curvature": misfit.max() / terms,
+        "hamiltonian_drift": xp.ptp(energy) / terms,
         "integration_error": errors.sum(),
         "shortest_arc": _shortest_arc(conditions, nodes),
     }
-    states, costates = jax.vmap(jax.vmap(h.split))(flows.samples)
+    states, costates = h.split(flows.samples)
     if h.problem.side_conditions.is_constrained:
-        evidence["violation"] = _violation(h, nodes, states, levels)
+        evidence["violation"] = _violation(h, nodes, states, limits)
     return Samples(states, costates, levels, switching, free, legendre, errors), evidence
 
 
@@ -170,21 +190,18 @@ def _misfit(h: Hamiltonian, phase: Phase, levels: Levels) -> Scalar:
 
 def _shortest_arc(conditions: Conditions, nodes: Nodes) -> Scalar:
     """One that a control begins and another ends may be empty."""
-    changes = jnp.pad(jnp.diff(conditions.arcs.kinds, axis=0) != 0, ((1, 1), (0, 0)))
+    xp = conditions.xp
+    changes = xp.pad(xp.diff(conditions.arcs.kinds, axis=0) != 0, ((1, 1), (0, 0)))
     tie = (
         changes[:-1].any(axis=1)
         & changes[1:].any(axis=1)
         & ~(changes[:-1] & changes[1:]).any(axis=1)
     )
-    return jnp.min(nodes[:-1, -1] + _TIE * tie)
+    return xp.min(nodes[:-1, -1] + _TIE * tie)
 
 
-def _violation(h: Hamiltonian, nodes: Nodes, states: Array, levels: Array) -> Scalar:
+def _violation(h: Hamiltonian, nodes: Nodes, states: Array, limits: Array) -> Scalar:
     """Of the constraints that were taken to be slack, and of the others' multipliers' sign."""
-    side = h.problem.side_conditions
-    limits = jax.vmap(jax.vmap(lambda x, v: side.limits(x, h.control(v)) / h.sizes.limits))(
-        states, levels
-    )
-    prices = nodes[-1, nodes.shape[1] - 2 - side.counts[2] : -2]
-    at_ends = side.end_violation(states[0, 0], states[-1, -1], h.sizes)
-    return jnp.concatenate([limits.ravel(), -prices, at_ends[None]]).max()
+    signed = nodes[-1, nodes.shape[1] - 2 - h.problem.side_conditions.counts[2] : -2]
+    at_ends = end_values(h.problem, states[0, 0], states[-1, -1], h.sizes)[1]
+    return namespace(nodes).concatenate([limits.ravel(), -signed, at_ends[None]]).max()

@@ -2,20 +2,19 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
+from ocp.core.drivers import driven
 from ocp.core.problem import Problem
 from ocp.core.solution import Found, Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
-from ocp.runtime.compilation import compiled
-from pmp.evidence import LIMITS, Samples, examine, read_out
+from pmp.boundary_value.newton import newton
+from pmp.evidence import LIMITS, Samples, along, examine, read_out
 from pmp.frame import Frame
 from pmp.layout import Layout, conditions_of
-from pmp.newton import newton
 
 _NEWTON_TOLERANCE = 1e-11
 # On many segments, Newton stops at this many segments times iterations, within these limits.
@@ -35,16 +34,17 @@ class Extremal(NamedTuple):
         return Found(self.numbers, self.kinds[:, 0], self.code, evidence).solution(problem)
 
 
-@compiled
+@driven(lambda layout: len(layout.times) - 1)
 def shoot(problem: Problem, layout: Layout, frame: Frame) -> Extremal:
     conditions, nodes = conditions_of(problem, layout, frame)
-    valid = problem.is_valid()
+    xp, valid = conditions.xp, problem.is_valid()
     most = np.clip(_EFFORT // len(nodes), _FEW_ITERATIONS, _MAX_ITERATIONS)
     root = newton(conditions, nodes, _NEWTON_TOLERANCE, valid * most)
-    samples, evidence = examine(conditions, root.nodes, root.flows)
+    found = along(conditions, root.flows)
+    samples, evidence = examine(conditions, root.nodes, root.flows, found)
 
     def within(*names: str) -> Bool[Array, ""]:
-        return jnp.stack([evidence[x] <= LIMITS[x] for x in names if x in evidence]).all()
+        return xp.stack([evidence[x] <= LIMITS[x] for x in names if x in evidence]).all()
 
     converged = root.converged & within("residual")
     optimal = within(
@@ -53,7 +53,7 @@ def shoot(problem: Problem, layout: Layout, frame: Frame) -> Extremal:
     optimal &= (evidence["legendre_clebsch"] > 0) & (evidence["shortest_arc"] > 0)
     accurate = within("integration_error", "hamiltonian_drift")
     endings = [Reason.invalid, Reason.no_convergence, Reason.not_optimal, Reason.inaccurate]
-    code = jnp.select([~valid, ~converged, ~optimal, ~accurate], [int(e) for e in endings], 0)
+    code = xp.select([~valid, ~converged, ~optimal, ~accurate], [int(e) for e in endings], 0)
     evidence["iterations"] = root.iterations
-    numbers = read_out(conditions, root.nodes, root.flows)
+    numbers = read_out(conditions, root.nodes, found)
     return Extremal(numbers, layout.laws.kinds, converged, code, evidence, samples)

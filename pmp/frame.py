@@ -12,10 +12,10 @@ from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.statement import Sizes, State
 from ocp.runtime.arrays import Array, is_traced
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import quickly_compiled
 from ocp.runtime.module import Module
+from pmp.boundary_value.ends import Ends
 from pmp.conserved import dependent_direction, drift_direction
-from pmp.ends import Ends
 from pmp.scope import Controls, controls_of, has_singular_arc
 
 _TOUCHING = 1e-6  # A boundary inequality this close to zero is active, whatever its multiplier.
@@ -72,7 +72,7 @@ def frame_of(problem: Problem, guess: Solution) -> Frame:
     return frame
 
 
-@compiled
+@quickly_compiled
 def _touching(
     problem: Problem, first: State, final: State, prices: Float[Array, " boundary"], sizes: Sizes
 ) -> Bool[Array, " boundary"]:

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from ocp.core.problem import Problem
 from ocp.core.solution import LOWER, SINGULAR, UPPER
-from ocp.core.statement import Control, Scalar, Sizes, State
-from ocp.runtime.arrays import Array, inverse, product
+from ocp.core.statement import Scalar, Sizes, State
+from ocp.runtime.arrays import Array, inverse, namespace, product
 from ocp.runtime.compilation import compiled
 from ocp.runtime.module import Module
 from ocp.runtime.roots import newton_root
@@ -20,6 +20,7 @@ from pmp.smooth_law import Smoothing
 # The state and the costate side by side, both scaled so that the flow stays canonical.
 Phase = Float[Array, " 2*state"]
 Levels = Float[Array, " controls"]  # each control, with its range mapped to [0, 1]
+States = Float[Array, "*points state"]
 HELD = 2  # a kind of arc on which a control stays at its hint, whatever H is
 
 
@@ -31,7 +32,8 @@ class Law(NamedTuple):
 
     @property
     def levels(self) -> Levels:
-        return jnp.where(self.kinds == LOWER, 0.0, jnp.where(self.kinds == UPPER, 1.0, self.hints))
+        xp = namespace(*self)
+        return xp.where(self.kinds == LOWER, 0.0, xp.where(self.kinds == UPPER, 1.0, self.hints))
 
 
 class Hamiltonian(Module):
@@ -60,19 +62,22 @@ class Hamiltonian(Module):
 
     @property
     def is_curved(self) -> Bool[Array, " controls"]:
-        return np.isin(range(np.size(self.problem.lower)), self.curved)
+        return np.array([i in self.curved for i in range(np.size(self.problem.lower))])
 
-    def split(self, phase: Phase) -> tuple[State, State]:
+    def split(self, phase: Float[Array, "*points 2*state"]) -> tuple[States, States]:
         """The state and the costate in the problem's own units."""
-        n = len(self.scale)
-        return phase[:n] * self.scale, phase[n:] * self.sizes.cost / self.scale
+        n, scale = len(self.scale), _beside(self.scale, phase)
+        return phase[..., :n] * scale, phase[..., n:] * self.sizes.cost / scale
 
-    def join(self, state: State, costate: State) -> Phase:
-        return jnp.concatenate([state / self.scale, costate * self.scale / self.sizes.cost])
+    def join(self, state: States, costate: States) -> Float[Array, "*points 2*state"]:
+        scale = _beside(self.scale, state)
+        parts = [state / scale, costate * scale / self.sizes.cost]
+        return namespace(*parts).concatenate(parts, axis=-1)
 
-    def control(self, levels: Levels) -> Control:
-        levels = levels.reshape(jnp.shape(self.problem.lower))
-        return (1 - levels) * self.problem.lower + levels * self.problem.upper
+    def control(self, levels: Float[Array, "*points controls"]) -> Float[Array, "..."]:
+        levels = levels.reshape(levels.shape[:-1] + np.shape(self.problem.lower))
+        lower, upper = (_beside(x, levels) for x in (self.problem.lower, self.problem.upper))
+        return (1 - levels) * lower + levels * upper
 
     def __call__(self, phase: Phase, levels: Levels) -> Scalar:
         return self.problem.hamiltonian(*self.split(phase), self.control(levels)) / self.sizes.cost
@@ -150,6 +155,7 @@ class Hamiltonian(Module):
             pick * slopes[:, None], axis=0
         )
 
+    @compiled
     def levels(self, phase: Phase, law: Law | Smoothing) -> Levels:
         """The controls, on arcs of these kinds or under this smoothing."""
         if isinstance(law, Smoothing):
@@ -160,8 +166,15 @@ class Hamiltonian(Module):
         on_arc = (law.kinds == SINGULAR) | self.is_curved
         return jnp.where(on_arc, self.singular_levels(phase, law)[0], law.levels)
 
+    @compiled
     def closed_loop(self, phase: Phase, law: Law | Smoothing) -> Phase:
         return self.field(phase, self.levels(phase, law))
+
+
+def _beside(values: Array, points: Array) -> Array:
+    """With as many axes as `points`."""
+    extra = points.ndim - np.ndim(values)
+    return values[(None,) * extra] if extra and np.ndim(values) else values
 
 
 def _at(values: Array, places: tuple[int, ...]) -> Array:

@@ -3,9 +3,9 @@
 The number of segments is fixed beforehand, so all of this also runs under a trace.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,9 +14,9 @@ from ocp.core.arcs import label, mean_levels
 from ocp.core.problem import Problem
 from ocp.core.scales import scales_of
 from ocp.core.solution import SINGULAR, Solution
-from ocp.runtime.arrays import Array, namespace
-from pmp.conditions import Conditions, Nodes
-from pmp.ends import copies
+from ocp.runtime.arrays import Array, frozen, namespace
+from pmp.boundary_value.conditions import Conditions, Nodes
+from pmp.boundary_value.ends import copies
 from pmp.frame import Frame
 from pmp.hamiltonian import Hamiltonian, Law
 from pmp.reading import Arcs, Plan
@@ -106,31 +106,33 @@ def lay_out(plan: Plan, path: Path, segments: int) -> Layout:
     return Layout(laws, times, states, costates, path.prices)
 
 
+def hamiltonian_of(problem: Problem, frame: Frame) -> Hamiltonian:
+    restoring = _RESTORING * frozen(scales_of(problem).rates)[1]
+    return Hamiltonian(problem, frame.sizes, restoring, frame.curved, frame.singular)
+
+
 def conditions_of(problem: Problem, layout: Layout, frame: Frame) -> tuple[Conditions, Nodes]:
     """The equations for a layout, and its nodes as their unknowns. Time is stretched to fit."""
-    rates = jax.lax.stop_gradient(scales_of(problem).rates)
-    hamiltonian = Hamiltonian(
-        problem, frame.sizes, _RESTORING * rates[1], frame.curved, frame.singular
-    )
+    xp = namespace(problem, layout)
+    rates = frozen(scales_of(problem).rates)
+    hamiltonian = hamiltonian_of(problem, frame)
     span = layout.times[-1] - layout.times[0]
-    unit = jax.lax.stop_gradient(span if problem.duration is None else problem.duration)
-    times = (layout.times - layout.times[0]) / jax.lax.stop_gradient(span)
-    lengths = jnp.diff(times)
+    unit = frozen(span if problem.duration is None else problem.duration)
+    times = (layout.times - layout.times[0]) / frozen(span)
+    lengths = xp.diff(times)
     kinds = layout.laws.kinds
-    arc = jnp.append(0, jnp.cumsum((kinds[1:] != kinds[:-1]).any(axis=1)))
-    whole = jax.ops.segment_sum(lengths, arc, num_segments=len(lengths))[arc]
-    shares = jax.lax.stop_gradient(
-        jnp.where(whole == lengths, 1.0, lengths / jnp.where(whole == 0, 1.0, whole))
-    )
-    phases = jax.vmap(hamiltonian.join)(layout.states, layout.costates)
+    arc = xp.append(0, xp.cumsum((kinds[1:] != kinds[:-1]).any(axis=1)))
+    whole = (np.bincount if xp is np else partial(jnp.bincount, length=len(arc)))(arc, lengths)[arc]
+    shares = frozen(xp.where(whole == lengths, 1.0, lengths / xp.where(whole == 0, 1.0, whole)))
+    phases = hamiltonian.join(layout.states, layout.costates)
     carried = layout.prices * frame.sizes.ends / frame.sizes.cost
     if len(carried):
-        carried = jnp.concatenate([copies(hamiltonian, phases[0]), carried])
-    carried = jnp.broadcast_to(carried, (len(phases), len(carried)))
-    nodes = jnp.column_stack([phases, carried, times, jnp.append(whole, whole[-1])])
-    beside = jnp.pad(kinds, ((1, 1), (0, 0)))
+        carried = xp.concatenate([copies(hamiltonian, phases[0]), carried])
+    carried = xp.broadcast_to(carried, (len(phases), len(carried)))
+    nodes = xp.column_stack([phases, carried, times, xp.append(whole, whole[-1])])
+    beside = xp.pad(kinds, ((1, 1), (0, 0)))
     alone = (kinds != SINGULAR) & (beside[:-2] == -kinds) & (beside[2:] == -kinds)
     brief = alone.any(axis=1) & (lengths * unit * rates.max() < _BRIEF)
-    ends = frame.ends.anchored(jax.lax.stop_gradient(phases))
-    laws = jax.lax.stop_gradient(layout.laws)
+    ends = frame.ends.anchored(frozen(phases))
+    laws = frozen(layout.laws)
     return Conditions(hamiltonian, ends, unit, laws, shares, brief), nodes

@@ -1,7 +1,5 @@
 """A guess or an extremal as a `Path`, with the segments that each stretch of it needs."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -12,13 +10,14 @@ from ocp.core.protocol import SMOOTH_NODES, piece_nodes
 from ocp.core.scales import scales_of
 from ocp.core.sizing import spectral_radius
 from ocp.core.solution import SINGULAR, Solution
-from ocp.runtime.arrays import Array, in_chunks, namespace
-from ocp.runtime.compilation import compiled
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.compilation import packed
+from pmp.boundary_value.flow import field_jacobians
 from pmp.evidence import LIMITS
 from pmp.extremal import Extremal
 from pmp.frame import Frame
-from pmp.hamiltonian import HELD, Hamiltonian, Law
-from pmp.layout import Path
+from pmp.hamiltonian import HELD, Law
+from pmp.layout import Path, hamiltonian_of
 
 # The radians of the fastest motion that a segment spans, before its error is known.
 SEGMENT_PHASE = 0.6
@@ -31,8 +30,7 @@ _INSIDE = 1e-3  # A curved control this far from its bounds follows its law.
 def path_of(guess: Solution, problem: Problem, frame: Frame) -> Path:
     edges = guess.protocol.edges
     if frame.curved or np.size(problem.lower) > 1:
-        columns = guess.states[:-1], guess.costates[:-1], mean_levels(guess)
-        rates = in_chunks(lambda *chunk: _closed_loop_rates(problem, frame, *chunk), *columns)
+        rates = _closed_loop_rates(problem, frame, guess)
         rates = namespace(rates, edges).fmax(rates, 2 / guess.duration)
     else:
         rates = scales_of(guess.problem).rates
@@ -54,23 +52,14 @@ def dense_path_of(guess: Solution, problem: Problem, frame: Frame) -> Path:
     return Path(times, *values, path.prices, np.repeat(density, _SAMPLES_PER_PIECE))
 
 
-@compiled
-def _closed_loop_rates(
-    problem: Problem,
-    frame: Frame,
-    states: Array,
-    costates: Array,
-    levels: Float[Array, "points controls"],
-) -> Float[Array, " points"]:
+def _closed_loop_rates(problem: Problem, frame: Frame, guess: Solution) -> Float[Array, " pieces"]:
     """A curved control feeds the costates back, so the system's own rates say little."""
-    h = Hamiltonian(problem, frame.sizes, curved=frame.curved)
-
-    def rate(state: Array, costate: Array, levels: Array) -> Array:
-        bound = (h.walls[0] & (levels < _INSIDE)) | (h.walls[1] & (levels > 1 - _INSIDE))
-        law = Law(jnp.where(bound, HELD, SINGULAR), levels)
-        return spectral_radius(jax.jacfwd(h.closed_loop)(h.join(state, costate), law))
-
-    return jax.vmap(rate)(states, costates, levels)
+    h, levels = hamiltonian_of(problem, frame), mean_levels(guess)
+    xp, (below, above) = namespace(problem, guess), h.walls[:, None]
+    held = (below & (levels < _INSIDE)) | (above & (levels > 1 - _INSIDE)) | ~h.is_curved[None]
+    laws = Law(xp.where(held, HELD, SINGULAR).astype(np.int32), levels)
+    points = xp.asarray(h.join(guess.states[:-1], guess.costates[:-1]))[:, None]
+    return spectral_radius(field_jacobians(packed(h), points, laws)[0][:, 0])
 
 
 def needing(path: Path, edges: Float[Array, " segments+1"], failed: Extremal, first: Path) -> Path:

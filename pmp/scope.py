@@ -10,13 +10,15 @@ from jaxtyping import Bool, Float
 
 from ocp.core.accuracy import sizes_of
 from ocp.core.arcs import piece_kinds
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, first_state_scale
+from ocp.core.scales import scales_of
 from ocp.core.solution import SINGULAR, Solution
 from ocp.core.statement import Sizes
 from ocp.runtime.arrays import Array, is_traced
-from ocp.runtime.compilation import compiled, remembered
-from pmp.hamiltonian import HELD, Hamiltonian, Law
+from ocp.runtime.compilation import quickly_compiled, remembered
+from pmp.hamiltonian import HELD, Hamiltonian, Law, Levels, Phase
 
+Offsets = Float[Array, "probes 2*state+controls"]
 _PROBES = 4
 # Terms that cancel identically leave this much, relative to their size.
 _ROUNDING = 1e-10
@@ -49,10 +51,11 @@ def controls_of(problem: Problem) -> Controls:
         )
 
     offsets = rng.uniform(-1, 1, (_PROBES, 2 * len(problem.fixed) + np.size(problem.lower)))
-    curved, first_order = _probe(
-        jax.tree.map(stand_in, problem) if is_traced(problem) else problem, offsets
-    )
-    return Controls(*(tuple(np.flatnonzero(x).tolist()) for x in (curved, first_order & ~curved)))
+    problem = jax.tree.map(stand_in, problem) if is_traced(problem) else problem
+    sizes = Sizes(first_state_scale(problem), scales_of(problem).stakes)
+    curved = _is_curved(problem, sizes, offsets)
+    first_order = ~curved if curved.all() else ~curved & _is_first_order(problem, sizes, offsets)
+    return Controls(*(tuple(np.flatnonzero(x).tolist()) for x in (curved, first_order)))
 
 
 def objection(problem: Problem, guess: Solution | None) -> str | None:
@@ -100,28 +103,33 @@ def _has_active_limit(guess: Solution) -> bool:
     return bool(np.max(side.rows_of(inner).sum(axis=0) * sizes.limits) > _ACTIVE * sizes.cost)
 
 
-@compiled
-def _probe(
-    problem: Problem, offsets: Float[Array, "probes 2*state+controls"]
-) -> tuple[Bool[Array, " controls"], Bool[Array, " controls"]]:
-    """At a few points near the start."""
-    stakes = problem.system.guess(problem, jnp.linspace(0, 1, 3), jnp.zeros((), int)).stakes
-    n, count = len(problem.fixed), np.size(problem.lower)
-    sizes = Sizes(problem.system.state_scale(problem), stakes)
+def _near_start(h: Hamiltonian, offset: Float[Array, " 2*state+controls"]) -> tuple[Phase, Levels]:
+    n = len(h.scale)
+    phase = jnp.concatenate([h.problem.initial / h.scale + 1e-3 * offset[:n], offset[n : 2 * n]])
+    return phase, 0.5 + 0.4 * offset[2 * n :]
+
+
+@quickly_compiled
+def _is_curved(problem: Problem, sizes: Sizes, offsets: Offsets) -> Bool[Array, " controls"]:
+    h, each = Hamiltonian(problem, sizes), np.eye(np.size(problem.lower), dtype=bool)
+
+    def at(offset: Array) -> Array:
+        phase, levels = _near_start(h, offset)
+        moved = jnp.where(each[None], np.reshape([0.0, 0.3, 1.0], (3, 1, 1)), levels[None, None])
+        low, middle, high = jax.vmap(jax.vmap(lambda levels: h(phase, levels)))(moved)
+        return jnp.abs(0.7 * low + 0.3 * high - middle) > _ROUNDING * (abs(low) + abs(high))
+
+    return jax.vmap(at)(offsets).any(axis=0)
+
+
+@quickly_compiled
+def _is_first_order(problem: Problem, sizes: Sizes, offsets: Offsets) -> Bool[Array, " controls"]:
+    count = np.size(problem.lower)
     h = Hamiltonian(problem, sizes, singular=tuple(range(count)))
 
-    def at(offset: Array) -> tuple[Array, Array]:
-        phase = jnp.concatenate([problem.initial / h.scale + 1e-3 * offset[:n], offset[n : 2 * n]])
-        levels = 0.5 + 0.4 * offset[2 * n :]
-        moved = jnp.where(
-            np.eye(count, dtype=bool)[None],
-            np.reshape([0.0, 0.3, 1.0], (3, 1, 1)),
-            levels[None, None],
-        )
-        low, middle, high = jax.vmap(jax.vmap(lambda levels: h(phase, levels)))(moved)
-        curved = jnp.abs(0.7 * low + 0.3 * high - middle) > _ROUNDING * (abs(low) + abs(high))
+    def at(offset: Array) -> Array:
+        phase, levels = _near_start(h, offset)
         level, slope = h.singular_levels(phase, Law(np.full(count, HELD), levels))
-        return curved, jnp.abs(slope) > _ROUNDING * jnp.abs(level * slope)
+        return jnp.abs(slope) > _ROUNDING * jnp.abs(level * slope)
 
-    curved, first_order = jax.vmap(at)(offsets)
-    return curved.any(axis=0), first_order.any(axis=0)
+    return jax.vmap(at)(offsets).any(axis=0)

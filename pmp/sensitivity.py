@@ -11,10 +11,11 @@ from ocp.core.problem import Problem
 from ocp.core.protocol import SMOOTH_NODES, piece_weights
 from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
-from pmp import staircase
-from pmp.conditions import Conditions, Nodes
-from pmp.evidence import read_out
-from pmp.flow import Flow
+from ocp.runtime.compilation import compiled
+from pmp.boundary_value import block_qr
+from pmp.boundary_value.conditions import Conditions, Nodes
+from pmp.boundary_value.flow import Flow
+from pmp.evidence import along, read_out
 from pmp.frame import frame_of
 from pmp.hamiltonian import Law, Phase
 from pmp.layout import conditions_of, layout_of
@@ -23,6 +24,7 @@ from pmp.layout import conditions_of, layout_of
 _PASSES = 3
 
 
+@compiled
 def linearised(solution: Solution, change: Change) -> Numbers:
     """The implicit function theorem on the shooting conditions."""
     frame = solution.evidence.get("_frame") or frame_of(solution.problem, solution)
@@ -33,17 +35,19 @@ def linearised(solution: Solution, change: Change) -> Numbers:
     def on(problem: Problem) -> Conditions:
         return replace(conditions, hamiltonian=replace(conditions.hamiltonian, problem=problem))
 
-    def evaluate(problem: Problem, nodes: Nodes) -> tuple[staircase.Rows, Numbers]:
+    def evaluate(problem: Problem, nodes: Nodes) -> tuple[block_qr.Rows, Numbers]:
         there = on(problem)
         flows = there.flows(nodes, reversible=True)
-        return there.residual(nodes, flows), read_out(there, nodes, flows)
+        return there.residual(nodes, flows), read_out(
+            there, nodes, along(there, flows, whole=False)
+        )
 
     def improve(carry: tuple[Nodes, Numbers], _: None) -> tuple[tuple[Nodes, Numbers], None]:
         rows, numbers = change.of(evaluate, (nodes, carry[0]))
-        return (carry[0] - staircase.solve(factors, rows), numbers), None
+        return (carry[0] - block_qr.solve(factors, rows), numbers), None
 
     flows = conditions.flows(nodes, reversible=True)
-    factors = staircase.factor(conditions.jacobian(*jax.lax.stop_gradient((nodes, flows))))
+    factors = block_qr.factor(conditions.jacobian(*jax.lax.stop_gradient((nodes, flows))))
     start = jax.tree.map(jnp.zeros_like, (nodes, Numbers.of(solution)))
     numbers = jax.lax.scan(improve, start, length=_PASSES + 1)[0][1]
     # The cost is stationary, so its derivative needs no solve, and `jit` drops what is unused.

@@ -97,7 +97,7 @@ class Shooting(Solver):
         frame, edges = frame_along(problem, guess), guess.protocol.edges
         levels, prices = np.zeros((len(edges), np.size(problem.lower))), side.prices_of({})
         density = np.full(len(edges) - 1, scales_of(problem).rates[1] / SEGMENT_PHASE)
-        path = Path(edges, guess.states, guess.costates, levels, prices, density)
+        path = Path(edges, guess.states, np.nan * guess.costates, levels, prices, density)
         size = self.segments or size_for(max(fewest_segments(problem), path.need[-1]))
         shoot(problem, lay_out(plan_of(guess, frame.curved), path, size), frame)
 

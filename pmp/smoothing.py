@@ -7,6 +7,8 @@ the proximal method of multipliers: each pass lowers the cost and starts close t
 Merely shrinking a fixed barrier stalls at folds, which oscillating systems are full of.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,23 +18,28 @@ from jaxtyping import Bool, Float, Int
 
 from ocp.core.accuracy import guessed_sizes
 from ocp.core.arcs import label, read_arcs
+from ocp.core.drivers import driven
 from ocp.core.first_guess import first_guess
 from ocp.core.guesses import resample
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, end_values
 from ocp.core.protocol import SMOOTH_NODES, Protocol, piece_weights
 from ocp.core.solution import LOWER, Found, Numbers, Solution
 from ocp.core.statement import Scalar, State
 from ocp.core.status import Reason
 from ocp.core.system import Guess
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.chunks import in_chunks
 from ocp.runtime.compilation import compiled
-from pmp.conditions import Conditions, Node, Nodes
-from pmp.ends import Ends, Prices
+from ocp.runtime.loops import select, while_loop
+from pmp.boundary_value.block_qr import CHUNK
+from pmp.boundary_value.conditions import Conditions, Node, Nodes
+from pmp.boundary_value.ends import Ends, Prices
+from pmp.boundary_value.flow import at_samples
+from pmp.boundary_value.newton import newton
 from pmp.evidence import multipliers_at
 from pmp.frame import Frame
-from pmp.hamiltonian import Law, Phase
+from pmp.hamiltonian import Hamiltonian, Law, Phase
 from pmp.layout import Layout, conditions_of
-from pmp.newton import newton
 from pmp.scope import Controls, controls_of
 from pmp.smooth_law import Smoothing
 
@@ -54,6 +61,8 @@ class _Springs(Ends):
 
     stiffness: Scalar
     prices: Prices
+    duration_stiffness: Scalar
+    length: Scalar  # the anchor of a free duration
 
     def missed(self, gap: State, costate: State) -> State:
         return gap + (costate - self.anchor) / self.stiffness
@@ -62,20 +71,8 @@ class _Springs(Ends):
         pull = self.prices + self.stiffness * rows
         return (jnp.where(self.active, pull, jnp.maximum(pull, 0.0)) - prices) / self.stiffness
 
-
-class _Smoothed(Conditions):
-    """The conditions of one arc under the smoothed law, with a spring on a free duration."""
-
-    smoothing: Smoothing
-    stretch: Scalar  # the spring's anchor
-
-    @property
-    def laws(self) -> Smoothing:
-        return self.smoothing
-
-    def final_hamiltonian(self, node: Node) -> Scalar:
-        pull = self.smoothing.barrier[-1] * _DURATION_SPRING * (node[-1] / self.stretch - 1)
-        return super().final_hamiltonian(node) - pull
+    def free_duration(self, energy: Scalar, length: Scalar) -> Scalar:
+        return energy - self.duration_stiffness * (length / self.length - 1)
 
 
 class _Pass(NamedTuple):
@@ -92,86 +89,70 @@ def sketch(problem: Problem, segments: int, start: int, bare: Solution | None) -
     `residual` is how much the last pass changed, and is infinite if none converged."""
     fractions = np.linspace(0, 1, segments + 1)
     given = None if bare is None else resample(bare, problem, fractions)
-    return _sketch(problem, controls_of(problem), fractions, np.asarray(start), given).solution(
-        problem
-    )
+    found = _sketch(problem, fractions, controls_of(problem), np.asarray(start), given)
+    return found.solution(problem)
 
 
-@compiled
+@driven(lambda fractions: len(fractions) - 1)
 def _sketch(
     problem: Problem,
-    controls: Controls,
     fractions: Float[Array, " nodes"],
+    controls: Controls,
     start: Int[Array, ""],
     given: Guess | None,
 ) -> Found:
+    xp = namespace(fractions)
     guess = first_guess(problem, fractions, start)
     if given is not None:
         guess = given._replace(costates=guess.costates, stakes=guess.stakes)
-    sizes, side = guessed_sizes(problem, guess, fractions, solved=False), problem.side_conditions
-    levels = jax.vmap(lambda u: jnp.ravel((u - problem.lower) / (problem.upper - problem.lower)))(
-        guess.controls
-    )
-    laws, prices = Law(jnp.zeros(levels.shape, int), levels), np.zeros(len(sizes.ends))
+    sizes = guessed_sizes(problem, guess, fractions, solved=False)
+    lower, upper = (xp.reshape(bound, (1, -1)) for bound in (problem.lower, problem.upper))
+    levels = (guess.controls.reshape(len(guess.controls), -1) - lower) / (upper - lower)
+    laws, prices = Law(xp.zeros(levels.shape, np.int32), levels), np.zeros(len(sizes.ends))
     layout = Layout(laws, fractions * guess.duration, guess.states, guess.costates, prices)
     base, nodes = conditions_of(problem, layout, Frame.plain(problem, sizes, controls))
     h, width, stakes = base.hamiltonian, base.width, guess.stakes / sizes.cost
     inside = np.where(h.walls, [[_EDGE], [1 - _EDGE]], [[-np.inf], [np.inf]])[:, None]
 
-    def squared_rate(phase: Phase, law: Smoothing) -> Scalar:
-        """Of the fast mode that smoothing gives σ near a singular arc."""
-        slopes = h.slopes(phase, law.centres)
-        gains = jax.jvp(lambda x: law.levels(x, 0.0, h.walls), (slopes,), (jnp.ones_like(slopes),))[
-            1
-        ]
-        on_bounds = Law(jnp.full(len(slopes), LOWER), law.centres)
-        return jnp.max(h.singular_levels(phase, on_bounds)[1] * gains)
-
-    def conditions_at(old: _Pass) -> _Smoothed:
-        stiffness = (
-            _TARGET_SPRING
-            * jnp.maximum(stakes, _LEAST_STAKES)
-            / jnp.sqrt(jnp.minimum(old.barrier, 1.0))
+    def conditions_at(old: _Pass) -> Conditions:
+        barrier = old.barrier * stakes / base.unit
+        weight = _TARGET_SPRING * xp.maximum(stakes, _LEAST_STAKES)
+        ends = _Springs(
+            **vars(base.ends) | {"anchor": old.anchor[width // 2 : width]},
+            stiffness=weight / xp.sqrt(xp.minimum(old.barrier, 1.0)),
+            prices=old.anchor[len(old.anchor) - 2 - len(prices) : -2],
+            duration_stiffness=barrier * _DURATION_SPRING,
+            length=old.anchor[-1],
         )
-        anchor, still = old.anchor[width // 2 : width], (base.ends.drift, base.ends.origin)
-        anchors = (
-            stiffness,
-            old.anchor[len(old.anchor) - 2 - len(prices) : -2],
-        )
-        ends = _Springs(base.ends.active, base.ends.dependent, anchor, *still, *anchors)
-        law = Smoothing(
-            jnp.full(len(levels), old.barrier * stakes / base.unit), jnp.clip(old.levels, *inside)
-        )
-        return _Smoothed(h, ends, base.unit, laws, base.shares, base.brief, law, old.anchor[-1])
+        law = Smoothing(xp.full(len(levels), barrier), xp.clip(old.levels, *inside))
+        return replace(base, ends=ends, smoothing=law)
 
     def advance(old: _Pass) -> _Pass:
         conditions = conditions_at(old)
         root = newton(conditions, old.nodes, _NEWTON_TOLERANCE, _NEWTON_ITERATIONS)
-        samples, (first, final) = (
-            root.flows.samples,
-            root.nodes[np.array([0, -1]), : width // 2] * h.scale[None],
-        )
-        levels = jax.vmap(jax.vmap(h.levels, (0, None)))(samples, conditions.laws)
-        levels = jnp.sum(levels * piece_weights(SMOOTH_NODES)[None, :, None], axis=1)
-        rates = jax.vmap(squared_rate)(samples[:, SMOOTH_NODES // 2], conditions.laws)
+        first, final = root.nodes[np.array([0, -1]), : width // 2] * h.scale[None]
+        kernel = partial(_levels_and_rates, conditions.model)
+        levels, rates = in_chunks(kernel, root.flows.samples, conditions.laws, size=CHUNK)
         stiff = (rates * conditions.lengths(root.nodes) ** 2).max()
-        gap = problem.miss(final, h.scale) + side.end_violation(first, final, sizes)
+        gap = problem.miss(final, h.scale) + end_values(problem, first, final, sizes)[1]
         stretch = root.nodes[-1, -1] / old.nodes[-1, -1]
         unrest = (
-            jnp.abs(levels - old.levels).mean()
+            xp.abs(levels - old.levels).mean()
             + gap
-            + jnp.abs(root.nodes[-1, -1] - old.nodes[-1, -1])
+            + xp.abs(root.nodes[-1, -1] - old.nodes[-1, -1])
         )
-        ease = jnp.where(root.iterations <= 2, 0.4, jnp.where(root.iterations <= 4, 0.7, 1.0))
-        barrier = jnp.maximum(old.barrier * jnp.clip(stiff, ease, 2.0), _LEAST_BARRIER)
+        ease = xp.where(root.iterations <= 2, 0.4, xp.where(root.iterations <= 4, 0.7, 1.0))
+        barrier = xp.maximum(old.barrier * xp.clip(stiff, ease, 2.0), _LEAST_BARRIER)
         # A small change under a strong barrier says little.
-        unrest = jnp.where(barrier < 0.8 * old.barrier, jnp.maximum(unrest, 2 * _CALM), unrest)
-        good = root.converged & (jnp.abs(jnp.log(stretch)) < 0.5)
-        trust = jnp.minimum(1.0, _FOLLOWING_BARRIER / old.barrier)
-        anchor = (old.anchor + trust * (root.nodes[-1] - old.anchor)).at[-1].set(root.nodes[-1, -1])
+        unrest = xp.where(barrier < 0.8 * old.barrier, xp.maximum(unrest, 2 * _CALM), unrest)
+        good = root.converged & (xp.abs(xp.log(stretch)) < 0.5)
+        trust = xp.minimum(1.0, _FOLLOWING_BARRIER / old.barrier)
+        anchor = xp.append(
+            (old.anchor + trust * (root.nodes[-1] - old.anchor))[:-1], root.nodes[-1, -1]
+        )
         onward = _Pass(root.nodes, anchor, levels, barrier, unrest, old.count + 1)
         back = old._replace(barrier=3 * old.barrier, count=old.count + 1)
-        return jax.tree.map(lambda a, b: jnp.where(good, a, b), onward, back)
+        return select(good, onward, back)
 
     def unfinished(now: _Pass) -> Bool[Array, ""]:
         return (now.unrest > _CALM) & (now.count < _MAX_PASSES) & (now.barrier < _HOPELESS_BARRIER)
@@ -180,20 +161,38 @@ def _sketch(
         nodes,
         nodes[-1],
         levels,
-        jnp.asarray(_FIRST_BARRIER),
-        jnp.asarray(jnp.inf),
-        jnp.zeros((), int),
+        xp.asarray(_FIRST_BARRIER),
+        xp.asarray(np.inf),
+        xp.zeros((), int),
     )
-    return _found(base, jax.lax.while_loop(unfinished, advance, first))
+    return _found(base, while_loop(unfinished, advance, first))
 
 
 def _found(base: Conditions, end: _Pass) -> Found:
-    h, edges, zero = base.hamiltonian, end.nodes[:, -2] * base.unit, jnp.zeros(())
+    h, xp = base.hamiltonian, base.xp
+    edges, zero = end.nodes[:, -2] * base.unit, xp.zeros(())
     labels = label(end.levels, _EDGE, h.walls[:, None])
     kinds, junctions = read_arcs(edges, end.levels[:, 0], labels[:, 0])
-    states, costates = jax.vmap(h.split)(end.nodes[:, : base.width])
-    protocol = Protocol(edges, jax.vmap(h.control)(Law(labels, end.levels).levels)[:, None])
+    states, costates = h.split(end.nodes[:, : base.width])
+    protocol = Protocol(edges, h.control(Law(labels, end.levels).levels)[:, None])
     numbers = Numbers(
-        zero + jnp.nan, protocol, states, costates, junctions, zero, multipliers_at(h, end.nodes)
+        zero + xp.nan, protocol, states, costates, junctions, zero, multipliers_at(h, end.nodes)
     )
-    return Found(numbers, kinds, jnp.asarray(int(Reason.no_convergence)), {"residual": end.unrest})
+    return Found(numbers, kinds, xp.asarray(int(Reason.no_convergence)), {"residual": end.unrest})
+
+
+@compiled
+def _levels_and_rates(
+    h: Hamiltonian, samples: Float[Array, "segments nodes 2*state"], laws: Smoothing
+) -> tuple[Float[Array, "segments controls"], Float[Array, " segments"]]:
+    """The mean levels, and the squared rate of the fast mode that smoothing gives σ near a singular
+    arc."""
+
+    def squared_rate(phase: Phase, law: Smoothing) -> Scalar:
+        slopes = h.slopes(phase, law.centres)
+        _, gains = jax.jvp(lambda x: law.levels(x, 0.0, h.walls), (slopes,), (1 + 0 * slopes,))
+        on_bounds = Law(jnp.full(len(slopes), LOWER), law.centres)
+        return jnp.max(h.singular_levels(phase, on_bounds)[1] * gains)
+
+    levels = at_samples(h.levels, samples, laws) * piece_weights(SMOOTH_NODES)[None, :, None]
+    return levels.sum(axis=1), jax.vmap(squared_rate)(samples[:, SMOOTH_NODES // 2], laws)

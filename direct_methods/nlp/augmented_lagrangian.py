@@ -1,54 +1,73 @@
-"""The side conditions as springs, as in the method of multipliers.
+"""The side conditions in an augmented Lagrangian, as in the method of multipliers.
 
-A row pulls with its anchor plus a stiffness times its gap. So a step is defined even where the
-linearised conditions cannot all be met, or are dependent. The anchors follow the prices, and the
-iteration ends only when the gaps are closed. An inequality's gap is its value plus a slack, which
-stands behind a barrier and is always given its best value.
+A row with the residual r adds  estimate × r + penalty × r² / 2.  So a step is defined even where
+the linearised conditions cannot all be met, or are dependent. The estimates follow the multipliers,
+and the iteration ends only when the residuals vanish. An inequality's residual is its value plus a
+slack, which stands behind a logarithmic barrier and is always given its best value.
 """
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
 
 Each = Float[Array, "*rows"]
 
 
-class Springs(NamedTuple):
-    anchor: Each
-    stiffness: Scalar
+class AugmentedLagrangian(NamedTuple):
+    estimate: Each
+    penalty: Scalar
     mu: Each  # the barrier on each slack
-    equal: Bool[Array, "*rows"]  # a NumPy array, true for the rows with no slack
+    unequal: Bool[Array, "*rows"] | None  # a NumPy array of the rows with a slack, if any has one
 
-    def force(self, values: Each) -> Each:
-        """The derivative of `energy`, and so the price at which a row is at rest."""
-        pull = self.anchor + self.stiffness * values
-        if self.equal.all():
-            return pull
-        both = jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * self.stiffness * self.mu)
-        return jnp.where(
-            self.equal, pull, jnp.where(pull > 0, both / 2, 2 * self.stiffness * self.mu / both)
-        )
+    def _either(self, inequalities: Each, equalities: Each | float) -> Each:
+        if self.unequal.all():  # type: ignore[union-attr]
+            return inequalities
+        return namespace(inequalities).where(self.unequal, inequalities, equalities)
 
-    def gaps(self, values: Each) -> Each:
-        if self.equal.all():
+    def multipliers(self, values: Each) -> Each:
+        """The derivative of `value` by the rows, which is the first-order multiplier update."""
+        linear = self.estimate + self.penalty * values
+        if self.unequal is None:
+            return linear
+        xp, scaled = namespace(linear), 2 * self.penalty * self.mu
+        both = abs(linear) + xp.sqrt(linear**2 + 2 * scaled)
+        return self._either(xp.where(linear > 0, both / 2, scaled / both), linear)
+
+    def residuals(self, values: Each, multipliers: Each) -> Each:
+        if self.unequal is None:
             return values
-        return jnp.where(self.equal, values, (self.force(values) - self.anchor) / self.stiffness)
+        return self._either((multipliers - self.estimate) / self.penalty, values)
 
-    def energy(self, values: Each) -> Scalar:
-        gaps = self.gaps(values)
-        total = jnp.sum(gaps * (self.anchor + self.stiffness * gaps / 2))
-        if self.equal.all():
+    def value(self, values: Each) -> Scalar:
+        multipliers = None if self.unequal is None else self.multipliers(values)
+        residuals = self.residuals(values, multipliers)
+        total = (residuals * (self.estimate + self.penalty * residuals / 2)).sum()
+        if self.unequal is None:
             return total
-        return total + jnp.sum(self.mu * jnp.log(jnp.where(self.equal, 1.0, self.force(values))))
+        return total + (self.mu * namespace(total).log(self._either(multipliers, 1.0))).sum()
 
-    def rigidity(self, force: Each, prices: Each) -> Each:
-        """The derivative of the force. The price stands in for one factor of the force,
-        which makes the step primal-dual: it lands on the new centre when the barrier falls."""
-        if self.equal.all():
-            return jnp.full_like(force, self.stiffness)
-        give = self.mu / force / jnp.where(prices > 0, prices, force)
-        return 1 / (1 / self.stiffness + jnp.where(self.equal, 0.0, give))
+    def curvature(self, updated: Each, multipliers: Each) -> Each:
+        """The derivative of the `updated` multipliers. The present ones stand in for one factor of
+        those, which makes the step primal-dual: it lands on the new centre when the barrier falls.
+        """
+        xp = namespace(updated)
+        if self.unequal is None:
+            return xp.full(updated.shape, self.penalty)
+        by_slack = self.mu / updated / xp.where(multipliers > 0, multipliers, updated)
+        return 1 / (1 / self.penalty + self._either(by_slack, 0.0))
+
+    def negative_part(self, multipliers: Each) -> Scalar | float:
+        """The sum of the inequalities' multipliers that have the wrong sign, made positive."""
+        if self.unequal is None:
+            return 0.0
+        return self._either(namespace(multipliers).maximum(-multipliers, 0.0), 0.0).sum()
+
+    def safeguarded(self, multipliers: Each, updated: Each, factor: float) -> Each:
+        """With each inequality's within a factor of its `updated` one, and so positive."""
+        if self.unequal is None:
+            return multipliers
+        near = namespace(updated).clip(multipliers, updated / factor, updated * factor)
+        return self._either(near, multipliers)

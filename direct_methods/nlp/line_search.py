@@ -1,17 +1,17 @@
-"""How far to go along a Newton step."""
+"""A backtracking line search on a merit function, with a fraction-to-the-boundary rule."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from direct_methods.iterate import Iterate, Subproblem, clearances
-from direct_methods.newton_step import Step
-from direct_methods.transcription import Point, Rows, Values
+from direct_methods.nlp.newton_step import Step
+from direct_methods.nlp.program import Values
+from direct_methods.nlp.subproblem import Iterate, Subproblem
+from direct_methods.transcription import Point, Rows
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.loops import while_loop
 
 _TO_BOUNDARY = 0.98
 # A step may be this many times too long for the box, with the offending cells cut short. One
@@ -30,20 +30,23 @@ _MAX_DEFECT, _FUNNEL, _LESSENING = 1.0, 3.0, 0.1
 _LEAST_WEIGHT, _WEIGHT_PER_BARRIER = 0.05, 10.0
 _ARMIJO, _ROUNDING = 1e-4, 1e-12
 _NOISE = 1e-9  # Defects under this may be rounding in the steps, which no step removes.
-_INSIDE = 1e-300, 1 - 2e-16  # the levels nearest to the bounds that have a logarithm
+_INSIDE = np.reshape([1e-300, 1 - 2e-16], (2, 1, 1))  # the outermost levels that have a logarithm
+_ANY = np.reshape([-np.inf, np.inf], (2, 1, 1))
+_EPSILON = np.finfo(float).eps
 
 
 class Trial(NamedTuple):
     length: Scalar
     accepted: Bool[Array, ""]
     point: Point
+    slacks: Float[Array, "2 cells levels"]
     defect: Scalar
     rows: Rows
 
 
 def to_boundary(barrier: Scalar) -> Scalar:
     """The share of its distance from a bound that a level or a multiplier may cover in a step."""
-    return jnp.maximum(_TO_BOUNDARY, 1 - barrier)
+    return namespace(barrier).maximum(_TO_BOUNDARY, 1 - barrier)
 
 
 def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar]:
@@ -51,46 +54,43 @@ def line_search(sub: Subproblem, it: Iterate, step: Step) -> tuple[Trial, Scalar
 
     The merit is the Lagrangian, with just enough weight on the defects to make it descend.
     """
-    point, change = it.point, step.change
-    walls, slack = sub.mesh.walls, clearances(sub.mesh, point.levels)
-    low, high = jnp.where(walls, slack, jnp.inf)
-    centres = sub.mu / jnp.where(walls, it.bounds * slack, 1.0)  # as shares of the slack
-    keep = jnp.clip(1 - _OFF_CENTRE * centres, _TO_BOUNDARY, to_boundary(it.barrier))
-    inside = np.where(
-        walls, np.reshape(_INSIDE, (2, 1, 1)), np.reshape([-np.inf, np.inf], (2, 1, 1))
-    )
-    defect = jnp.abs(step.values.defects).sum()
-    floor = sub.stakes * jnp.minimum(_LEAST_WEIGHT, _WEIGHT_PER_BARRIER * it.barrier)
-    weight = jnp.maximum(2 * step.slope, 0) / (defect + 1e-300) + floor
+    program, point, change, defect = sub.program, it.point, step.change, step.defect
+    xp, bounded = program.xp, program.bounded
+    low, high = xp.where(bounded, sub.slacks, np.inf)
+    centres = sub.mu / xp.where(bounded, it.bounds * sub.slacks, 1.0)  # as shares of the slack
+    keep = xp.minimum(xp.maximum(1 - _OFF_CENTRE * centres, _TO_BOUNDARY), to_boundary(it.barrier))
+    inside = np.where(bounded, _INSIDE, _ANY)
+    least = xp.maximum(point.levels - keep[0] * low, inside[0])
+    most = xp.minimum(point.levels + keep[1] * high, inside[1])
+    floor = sub.stakes * xp.minimum(_LEAST_WEIGHT, _WEIGHT_PER_BARRIER * it.barrier)
+    weight = xp.maximum(2 * step.slope, 0) / (defect + 1e-300) + floor
     slope = step.slope - weight * defect
     multipliers = point.multipliers + change.multipliers
-    allowed = jnp.minimum(_MAX_DEFECT, _FUNNEL * jnp.sqrt(it.barrier))
+    allowed = xp.minimum(_MAX_DEFECT, _FUNNEL * xp.sqrt(it.barrier))
 
-    def merit(trial: Point, values: Values) -> Scalar:
-        priced = jnp.sum(multipliers * values.defects + weight * jnp.abs(values.defects))
-        return values.cost + sub.energy(trial.levels, values.rows) + priced
+    def merit(slacks: Array, values: Values, defect: Scalar) -> Scalar:
+        of_defects = (multipliers * values.defects).sum() + weight * defect
+        return values.cost + sub.added(slacks, values.rows) + of_defects
 
-    before = merit(point, step.values)
-    priced = jnp.abs(multipliers * point.states[1:]).sum()
-    rounding = _ROUNDING * (1 + jnp.abs(before)) + np.finfo(float).eps * priced
-    rounding += (defect < _NOISE) * jnp.abs(multipliers * step.values.defects).sum()
+    before = merit(sub.slacks, step.values, defect)
+    rounding = _ROUNDING * (1 + abs(before)) + _EPSILON * abs(multipliers * point.states[1:]).sum()
+    rounding += (defect < _NOISE) * abs(multipliers * step.values.defects).sum()
 
     def halve(last: Trial) -> Trial:
         length = last.length / 2
-        trial = jax.tree.map(lambda x, dx: x + length * dx, point, change)
-        moved = jnp.clip(length * change.levels, -keep[0] * low, keep[1] * high)
-        trial = trial._replace(levels=jnp.clip(point.levels + moved, *inside))
-        values = sub.mesh.evaluate(trial)
-        better = merit(trial, values) <= before + _ARMIJO * length * slope + rounding
-        left = jnp.abs(values.defects).sum()
-        near = left <= jnp.maximum(allowed, defect * (1 - _LESSENING * length))
-        return Trial(length, better & near, trial, left, values.rows)
+        states, levels, *rest = (x + length * dx for x, dx in zip(point, change, strict=True))
+        trial = Point(states, xp.minimum(xp.maximum(levels, least), most), *rest)
+        values, slacks = program.evaluate(trial), program.slacks(trial.levels)
+        left = abs(values.defects).sum()
+        better = merit(slacks, values, left) <= before + _ARMIJO * length * slope + rounding
+        near = left <= xp.maximum(allowed, defect * (1 - _LESSENING * length))
+        return Trial(length, better & near, trial, slacks, left, values.rows)
 
-    crowding = jnp.maximum(-change.levels / low, change.levels / high).max() / _OVERSHOOT
-    stretch = jnp.abs(change.log_duration) / _MAX_LOG_STRETCH
-    longest = 1 / jnp.maximum(1.0, jnp.maximum(crowding, stretch))
-    return jax.lax.while_loop(
+    crowding = xp.maximum(-change.levels / low, change.levels / high).max() / _OVERSHOOT
+    stretch = abs(change.log_duration) / _MAX_LOG_STRETCH
+    longest = 1 / xp.maximum(1.0, xp.maximum(crowding, stretch))
+    return while_loop(
         lambda last: ~last.accepted & (last.length > _SHORTEST * longest),
         halve,
-        Trial(2 * longest, jnp.zeros((), bool), point, defect, step.values.rows),
+        Trial(2 * longest, np.False_, point, sub.slacks, defect, step.values.rows),
     ), slope

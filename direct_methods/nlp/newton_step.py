@@ -1,20 +1,20 @@
-"""The direction of one interior-point step."""
+"""The direction of one interior-point step, with inertia correction."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from direct_methods import riccati
-from direct_methods.expansion import change_of, expand, model_of
-from direct_methods.iterate import Iterate, Subproblem, clearances
-from direct_methods.springs import Springs
-from direct_methods.transcription import Point, Rows, Values
+from direct_methods.nlp import riccati
+from direct_methods.nlp.augmented_lagrangian import AugmentedLagrangian
+from direct_methods.nlp.kkt import change_of, model_of
+from direct_methods.nlp.program import Values
+from direct_methods.nlp.subproblem import Iterate, Subproblem
+from direct_methods.transcription import Point, Rows
 from ocp.core.problem import has_exact_step
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
+from ocp.runtime.loops import while_loop
 
 # Damping starts this far below the last that was needed, and rises by a factor until it suffices.
 _DAMPING_FALL, _DAMPING_RISE, _MAX_TRIES = 3.0, 8.0, 24
@@ -26,27 +26,25 @@ class Step(NamedTuple):
     damping: Scalar
     slope: Scalar  # of the Lagrangian with the new multipliers, along the step
     values: Values  # where the step starts
+    defect: Scalar  # the sum of the defects there, without their signs
 
 
 def newton_step(sub: Subproblem, it: Iterate) -> Step:
     """The minimiser of the subproblem's quadratic model."""
-    mesh, point = sub.mesh, it.point
-    about = expand(mesh, point)
-    slack = clearances(mesh, point.levels)
-    below, above = sub.mu * mesh.shares[None, :, None] * mesh.walls / slack
-    slopes = about.slopes._replace(levels=about.slopes.levels - below + above)
-    rows, prices = Rows(slopes.prices, slopes.end_prices), Rows(point.prices, point.end_prices)
-    wanted = sub.forces(rows)
-    force = jax.tree.map(jnp.subtract, wanted, prices)
-    rigidity = Rows(*map(Springs.rigidity, sub.springs, wanted, prices))
-    model = model_of(mesh, about, slopes, force, rigidity)
-    sweep, damping = _convex_sweep(sub, it, model, jnp.sum(it.bounds / slack, axis=0))
-    change, moved = change_of(mesh, about, model, sweep, force, rigidity)
-    slope = sum(
-        jnp.sum(a * b) for a, b in zip((*slopes[:3], *force), (*change[:3], *moved), strict=True)
-    )
-    slope -= jnp.sum(change.multipliers * slopes.multipliers)
-    return Step(change, damping, slope, Values(about.cost, slopes.multipliers, rows))
+    program, point = sub.program, it.point
+    about = program.derivatives(point)
+    below, above = sub.mu * program.shares[None, :, None] * program.bounded / sub.slacks
+    gradient = about.gradient._replace(levels=about.gradient.levels - below + above)
+    rows, defects = gradient.of_rows, gradient.multipliers
+    updated = sub.multipliers(rows)
+    offset = Rows(*(a - b for a, b in zip(updated, point.of_rows, strict=True)))
+    curvature = Rows(*map(AugmentedLagrangian.curvature, sub.terms, updated, point.of_rows))
+    model = model_of(program, about, gradient, offset, curvature)
+    sweep, damping = _convex_sweep(sub, it, model, (it.bounds / sub.slacks).sum(axis=0))
+    change, moved = change_of(program, about, model, sweep, offset, curvature)
+    pairs = zip((*gradient[:3], *offset), (*change[:3], *moved), strict=True)
+    slope = sum((a * b).sum() for a, b in pairs) - (change.multipliers * defects).sum()
+    return Step(change, damping, slope, Values(about.cost, defects, rows), abs(defects).sum())
 
 
 class _Attempt(NamedTuple):
@@ -56,7 +54,7 @@ class _Attempt(NamedTuple):
 
 
 def _convex_sweep(
-    sub: Subproblem, it: Iterate, model: riccati.Model, walls: Float[Array, "cells levels"]
+    sub: Subproblem, it: Iterate, model: riccati.Model, of_bounds: Float[Array, "cells levels"]
 ) -> tuple[riccati.Sweep, Scalar]:
     """Add curvature until the model is convex.
 
@@ -65,25 +63,25 @@ def _convex_sweep(
     would drive the controls through their bounds to spare the states, be cut short, and call for
     more damping still.
     """
-    mesh, levels = sub.mesh, it.point.levels
-    shares, exact = mesh.shares[:, None], has_exact_step(mesh.problem)
+    program, xp = sub.program, sub.program.xp
+    shares, exact = program.shares[:, None], has_exact_step(program.mesh.problem)
     # A control with no box may have outgrown its range.
-    room = jnp.maximum(1.0, jnp.abs(levels).max(axis=0, keepdims=True))
+    room = xp.maximum(1.0, abs(it.point.levels).max(axis=0, keepdims=True))
     if not exact:
-        room *= jnp.clip(4 * jnp.prod(clearances(mesh, levels), axis=0), _LEAST_ROOM, 1.0)
-    states = np.diag(np.arange(model.stage.shape[1]) < len(mesh.scale))[None]
-    first = jnp.where(it.last_damping > 0, it.last_damping / _DAMPING_FALL, sub.mu)
+        room = room * xp.minimum(xp.maximum(4 * sub.slacks[0] * sub.slacks[1], _LEAST_ROOM), 1.0)
+    states = (np.arange(model.stage.shape[1]) < len(program.starts))[None]
+    first = xp.where(it.last_damping > 0, it.last_damping / _DAMPING_FALL, sub.mu)
 
-    def stiffen(old: _Attempt) -> _Attempt:
-        raised = jnp.where(old.damping > 0, _DAMPING_RISE * old.damping, first)
-        damping = jnp.where(old.tries == 0, it.least_damping, raised)
-        stage = model.stage if exact else model.stage + damping * shares[:, None] * states
-        diagonal = shares * (walls + damping / room**2)
-        sweep = riccati.backward(model._replace(stage=stage), diagonal, damping, least=0.0)
+    def damp(old: _Attempt) -> _Attempt:
+        raised = xp.where(old.damping > 0, _DAMPING_RISE * old.damping, first)
+        damping = xp.where(old.tries == 0, it.least_damping, raised)
+        on_controls = shares * (of_bounds + damping / room**2)
+        on_states = None if exact else damping * shares * states
+        sweep = riccati.backward(model, on_controls, on_states, damping, program.chunk)
         return _Attempt(sweep, damping, old.tries + 1)
 
-    return jax.lax.while_loop(
+    return while_loop(
         lambda attempt: ~attempt.sweep.convex & (attempt.tries < _MAX_TRIES),
-        stiffen,
-        _Attempt(riccati.blank(model), jnp.zeros(()), jnp.zeros((), int)),
+        damp,
+        _Attempt(riccati.blank(model), 0 * first, 0 * it.iterations),
     )[:2]

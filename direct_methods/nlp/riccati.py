@@ -1,4 +1,4 @@
-"""The Newton step of an optimal-control problem, at a cost linear in the number of cells.
+"""The Riccati recursion: a Newton step, at a cost linear in the number of cells.
 
 Everything is in homogeneous coordinates. With the point (δx, 1, δu), one matrix holds a cell's
 Hessian and gradient, and another its Jacobian and defect, so that a stage is two products.
@@ -7,11 +7,12 @@ Hessian and gradient, and another its Jacobian and defect, so that a stage is tw
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float
 
-from ocp.runtime.arrays import Array, product
+from ocp.runtime.arrays import Array, namespace, product
+from ocp.runtime.chunks import Recursion
 
 
 class Model(NamedTuple):
@@ -35,56 +36,52 @@ class Sweep(NamedTuple):
     first: Float[Array, " y"]
 
 
-class _Progress(NamedTuple):
-    left: Int[Array, ""]  # cells
-    pivot: Float[Array, ""]  # the least so far
-    last: Float[Array, "y y"]
-    to_go: Float[Array, "cells y y"]
-    feedback: Float[Array, "cells control y"]
-
-
 def blank(model: Model) -> Sweep:
     """A failed sweep of the right shapes."""
-    cells, size, width = model.flow.shape
+    xp, (cells, size, width) = namespace(model.flow), model.flow.shape
     shapes = (cells, size, size), (cells, width - size, size), (size,)
-    return Sweep(jnp.zeros((), bool), *map(jnp.zeros, shapes))
+    return Sweep(xp.zeros((), bool), *map(xp.zeros, shapes))
 
 
 def backward(
     model: Model,
-    diagonal: Float[Array, "cells control"],
+    on_controls: Float[Array, "cells control"],
+    on_states: Float[Array, "cells w"] | None,
     damping: Float[Array, ""] | float,
-    least: float = -jnp.inf,
+    chunk: int,
+    *,
+    whole: bool = False,
 ) -> Sweep:
-    """Eliminate the controls from the last cell to the first, with `diagonal` added to their
-    curvature, and then θ, with `damping`. There is a minimum if every pivot is positive. A pivot
-    under `least` ends the sweep at once, and leaves it of no use."""
-    size, empty = len(model.final), blank(model)
-
-    def stage(old: _Progress) -> _Progress:
-        at = {"index": old.left - 1, "axis": 0, "allow_negative_indices": False}
-        flow, cost, added = (
-            jax.lax.dynamic_index_in_dim(x, keepdims=False, **at)
-            for x in (model.flow, model.stage, diagonal)
-        )
-        joint, pivots, rows = _eliminated(cost + product(flow.T, product(old.last, flow)), added)
-        to_go, feedback = (
-            jax.lax.dynamic_update_index_in_dim(every, new, **at)
-            for every, new in ((old.to_go, old.last), (old.feedback, _gains(rows, size)))
-        )
-        pivot = reduce(jnp.minimum, pivots, old.pivot)
-        return _Progress(old.left - 1, pivot, (joint + joint.T) / 2, to_go, feedback)
-
-    start = _Progress(len(diagonal), jnp.ones(()), model.final, empty.to_go, empty.feedback)
-    end = jax.lax.while_loop(lambda x: (x.left > 0) & ~(x.pivot < least), stage, start)
-    convex, first = end.pivot > 0, model.opening[:, -1]
+    """Eliminate the controls from the last cell to the first, with these diagonals added to the
+    curvature, and then θ, with `damping`. There is a minimum if every pivot is positive. Unless the
+    `whole` sweep is wanted, a negative pivot ends it at once, and leaves it of no use."""
+    xp, cells = namespace(model.flow), (model.flow, model.stage, on_controls, on_states)
+    recursion = _whole_sweep if whole else _convex_sweep
+    (last, pivot), (to_go, feedback) = recursion((model.final, xp.ones(())), cells, chunk)
+    convex, first = pivot > 0, model.opening[:, -1]
     if unknowns := model.opening.shape[1] - 1:
-        opening = jnp.roll(model.opening, 1, axis=1)
-        joint = product(opening.T, product(end.last, opening))
-        _, last_pivots, last_rows = _eliminated(joint, jnp.full(unknowns, damping))
-        convex &= jnp.all(jnp.stack(last_pivots) > 0)
-        first += product(opening[:, 1:], _gains(last_rows, 1))[:, 0]
-    return Sweep(convex, end.to_go, end.feedback, first)
+        opening = model.opening[:, range(-1, unknowns)]
+        joint = product(opening.T, product(last, opening))
+        _, pivots, rows = _eliminated(joint, xp.full(unknowns, damping))
+        convex &= reduce(xp.minimum, pivots) > 0
+        first = first + product(opening[:, 1:], _gains(rows, 1))[:, 0]
+    return Sweep(convex, to_go, feedback, xp.asarray(first))
+
+
+def _stage(
+    carry: tuple[Array, Array], cell: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """It carries the cost to go, and the least pivot so far."""
+    (to_go, least), (flow, cost, on_controls, on_states) = carry, cell
+    if on_states is not None:
+        cost += np.eye(len(cost)) * on_states[None]
+    joint, pivots, rows = _eliminated(cost + product(flow.T, product(to_go, flow)), on_controls)
+    least = reduce(jnp.minimum, pivots, least)
+    return ((joint + joint.T) / 2, least), (to_go, _gains(rows, len(to_go)))
+
+
+_convex_sweep = Recursion(_stage, reverse=True, going=lambda carry: ~(carry[1] < 0))
+_whole_sweep = Recursion(_stage, reverse=True)
 
 
 def _eliminated(joint: Float[Array, "w w"], added: Array) -> tuple[Array, list[Array], list[Array]]:
@@ -105,20 +102,21 @@ def _gains(rows: list[Array], size: int) -> Float[Array, "*cells eliminated size
     for row in reversed(rows):
         earlier = (row[..., size + i, None] * gain for i, gain in enumerate(gains))
         gains.append(sum(earlier, row[..., :size]))
-    return jnp.stack(gains, axis=-2)
+    return namespace(*gains).stack(gains, axis=-2)
 
 
 def forward(
-    model: Model, sweep: Sweep
+    model: Model, sweep: Sweep, chunk: int
 ) -> tuple[Float[Array, "cells+1 x"], Float[Array, "cells control"], Float[Array, "cells x"]]:
     """The minimiser's δx and δu, and the multiplier of each cell's flow."""
-
-    def advance(y: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-        flow, feedback = cell
-        y = product(flow[:, : len(y)], y) + product(flow[:, len(y) :], product(feedback, y))
-        return y, y
-
-    ends = jax.lax.scan(advance, sweep.first[:, None], (model.flow, sweep.feedback))[1]
-    points = jnp.concatenate([sweep.first[None, :, None], ends])
+    ends = _advance(sweep.first[:, None], (model.flow, sweep.feedback), chunk)[1]
+    points = namespace(ends).concatenate([sweep.first[None, :, None], ends])
     controls = product(sweep.feedback, points[:-1])
     return points[:, :-1, 0], controls[:, :, 0], product(sweep.to_go, ends)[:, :-1, 0]
+
+
+@Recursion
+def _advance(y: Float[Array, "y 1"], cell: tuple[Array, Array]) -> tuple[Array, Array]:
+    flow, feedback = cell
+    y = product(flow[:, : len(y)], y) + product(flow[:, len(y) :], product(feedback, y))
+    return y, y

@@ -2,46 +2,47 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
+from jaxtyping import Bool
 
-from direct_methods.iterate import COLD_BARRIER, Iterate
-from direct_methods.transcription import Transcription
+from direct_methods.nlp.program import Program
+from direct_methods.nlp.subproblem import COLD_BARRIER, Iterate
+from direct_methods.transcription import Rows
 from ocp.core.statement import Sizes
+from ocp.runtime.arrays import Array
+from ocp.runtime.loops import cond, select
 
 # Units within this factor of the measured sizes are kept, so that they soon stop changing.
 _SLACK = 8.0
 
 
-def rescaled(mesh: Transcription, it: Iterate) -> Iterate:
+def rescaled(program: Program, it: Iterate, measure: Bool[Array, ""]) -> Iterate:
     """The same point in the measured units, if the present ones are too far from those.
 
     The barrier goes back up by as much as the units moved, since its last falls meant little.
     """
-    old = it.sizes
-    measured = jax.lax.cond(
-        it.measure,
-        lambda: mesh.problem.sizes(replace(mesh, sizes=old).course(it.point)),
-        lambda: old,
-    )
-    moved = jnp.exp(jnp.abs(jnp.log(jnp.hstack(measured) / jnp.hstack(old))).max())
+    xp, old = program.xp, it.sizes
+    measured = cond(measure, lambda: program.measured_sizes(it.point), lambda: old)
+    if measured is old:
+        return it
+    moved = xp.exp(abs(xp.log(xp.hstack(measured) / xp.hstack(old))).max())
     far = moved > _SLACK
-    new: Sizes = jax.tree.map(lambda a, b: jnp.where(far, a, b), measured, old)
-    barrier = jnp.where(far, jnp.minimum(COLD_BARRIER, it.barrier * moved), it.barrier)
-    shrink, price = old.state / new.state, old.cost / new.cost
-    units = (replace(mesh, sizes=sizes).units for sizes in (new, old))
-    repriced = jax.tree.map(lambda a, b: price * a / b, *units)
+    if (new := select(far, measured, old)) is old:
+        return it
+    barrier = xp.where(far, xp.minimum(COLD_BARRIER, it.barrier * moved), it.barrier)
+    bounds = it.bounds * (barrier / it.barrier)
+    it = it._replace(bounds=bounds, barrier=barrier, converged=it.converged & ~far)
+    return _in_units(program, it, new)
+
+
+def _in_units(program: Program, it: Iterate, new: Sizes) -> Iterate:
+    shrink, factor = it.sizes.state / new.state, it.sizes.cost / new.cost
+    units = zip(replace(program.mesh, sizes=new).units, program.mesh.units, strict=True)
+    cells, ends = (factor * after / before for after, before in units)
     point = it.point._replace(
         states=it.point.states * shrink[None],
-        multipliers=it.point.multipliers * (price / shrink)[None],
-        prices=it.point.prices * repriced.cells,
-        end_prices=it.point.end_prices * repriced.ends,
+        multipliers=it.point.multipliers * (factor / shrink)[None],
+        row_multipliers=it.point.row_multipliers * cells,
+        end_multipliers=it.point.end_multipliers * ends,
     )
-    return it._replace(
-        point=point,
-        sizes=new,
-        bounds=it.bounds * (barrier / it.barrier),
-        barrier=barrier,
-        anchors=jax.tree.map(jnp.multiply, it.anchors, repriced),
-        converged=it.converged & ~far,
-    )
+    estimates = Rows(it.estimates.cells * cells, it.estimates.ends * ends)
+    return it._replace(point=point, sizes=new, estimates=estimates)

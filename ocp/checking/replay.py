@@ -9,12 +9,13 @@ from ocp.checking.report import Comparison
 from ocp.core.accuracy import cost_size, sizes_of
 from ocp.core.flow import follow
 from ocp.core.method import MAX_MISS
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, end_values
 from ocp.core.side_conditions import MAX_VIOLATION
 from ocp.core.snapshot import as_run, entered
 from ocp.core.solution import Solution
-from ocp.core.statement import Scalar, Sizes, State
-from ocp.runtime.arrays import Array, in_chunks
+from ocp.core.statement import Sizes
+from ocp.runtime.arrays import Array
+from ocp.runtime.chunks import in_chunks
 from ocp.runtime.compilation import compiled
 
 # A replay's cost moves by about as much as it misses.
@@ -35,7 +36,7 @@ def replay(solution: Solution) -> dict[str, Comparison]:
     times = np.interp(np.arange(count * parts + 1) / parts, np.arange(count + 1), protocol.edges)
     path = follow(problem, protocol, times, 1 if problem.system.exact_step else _REPLAY_STEPS)
     states, final = path[:, :-1], path[-1, :-1]
-    terminal, broken = _at_the_end(problem, final, sizes)
+    terminal, broken = end_values(problem, problem.initial, final, sizes)
     cost = protocol.duration if problem.least_time else path[-1, -1] + terminal
     found = {
         "replay_miss": Comparison(float(problem.miss(final, sizes.state)), MAX_MISS),
@@ -54,12 +55,6 @@ def replay(solution: Solution) -> dict[str, Comparison]:
     if side.is_constrained:
         found["replay_constraints"] = Comparison(float(broken), MAX_VIOLATION)
     return found
-
-
-@compiled
-def _at_the_end(problem: Problem, final: State, sizes: Sizes) -> tuple[Scalar, Scalar]:
-    broken = problem.side_conditions.end_violation(problem.initial, final, sizes)
-    return problem.terminal_cost(final), broken
 
 
 @compiled

@@ -1,7 +1,5 @@
 """How large a solution's numbers are, and how exact."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -11,8 +9,9 @@ from ocp.core.protocol import Protocol, piece_nodes
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, Course, Sizes
 from ocp.core.system import Guess
-from ocp.runtime.arrays import Array, namespace
-from ocp.runtime.compilation import compiled, remembered
+from ocp.runtime.arrays import Array, frozen, is_traced, namespace
+from ocp.runtime.compilation import quickly_compiled, remembered
+from ocp.runtime.loops import select
 
 _COST_FLOOR = 2e-8
 _COSTATE_SHARE = 0.1
@@ -23,11 +22,11 @@ _SAMPLES = 64  # whatever the mesh, so that one program serves all
 def sizes_of(solution: Solution, problem: Problem | None = None) -> Sizes:
     """The sizes along a solution, for its own problem or for one that it is a guess at."""
     problem = solution.problem if problem is None else problem
-    return _sizes_along(problem, solution.protocol, solution.states)
+    return _sizes_of(problem, solution.protocol, solution.states)
 
 
 @remembered()
-def _sizes_along(
+def _sizes_of(
     problem: Problem, protocol: Protocol, states: Float[Array, "pieces+1 state"]
 ) -> Sizes:
     xp = namespace(protocol, states)
@@ -47,14 +46,22 @@ def guessed_sizes(
     solved: Bool[Array, ""] | bool,
 ) -> Sizes:
     """The sizes along a guess that has `solved` a like problem, or else the first estimates."""
-    measured = problem.sizes(
-        Course(guess.states, guess.controls, jnp.diff(fractions) * guess.duration)
-    )
-    state = jnp.fmax(first_scale(problem), measured.state)
-    first = measured._replace(state=state, cost=jnp.maximum(measured.cost, guess.stakes))
-    return jax.lax.stop_gradient(
-        jax.tree.map(lambda a, b: jnp.where(solved, a, b), measured, first)
-    )
+    xp = namespace(problem, guess, fractions)
+    lengths = xp.diff(fractions) * guess.duration
+    measured = sizes_along(problem, Course(guess.states, guess.controls, lengths))
+    state = xp.fmax(first_scale(problem), measured.state)
+    first = measured._replace(state=state, cost=xp.maximum(measured.cost, guess.stakes))
+    return frozen(select(solved, measured, first))
+
+
+def sizes_along(problem: Problem, course: Course) -> Sizes:
+    """`problem.sizes`. A concrete course is sampled, so that one program serves every mesh."""
+    if is_traced(course):
+        return _sizes(problem, course)
+    nodes = np.linspace(0, len(course.lengths), _SAMPLES + 1).round().astype(int)
+    times = np.append(0.0, np.cumsum(course.lengths))[nodes]
+    cells = np.minimum(nodes[:-1], len(course.lengths) - 1)
+    return _sizes(problem, Course(course.states[nodes], course.controls[cells], np.diff(times)))
 
 
 def control_span(solution: Solution) -> Control:
@@ -83,6 +90,6 @@ def cost_floor(solution: Solution) -> float:
     return _COST_FLOOR * float(max(cost, abs(solution.cost), priced))
 
 
-@compiled
+@quickly_compiled
 def _sizes(problem: Problem, course: Course) -> Sizes:
     return problem.sizes(course)

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ocp.core.protocol import piece_weights
 from ocp.core.solution import LOWER, SINGULAR, UPPER, Solution, is_continuous
 from ocp.runtime.arrays import Array, namespace
-from ocp.runtime.compilation import compiled
 
 _OUTSIDE = 2
 # A level this close to a bound is on it. The barrier keeps active cells about 1e-9 away.
@@ -32,20 +31,22 @@ def read_arcs(
     One or two cells between the bounds are the mesh's picture of a switch, or of a bang shorter
     than a cell. Each switch is placed so as to keep the area under the control.
     """
-    lengths = jnp.diff(edges)
+    xp = namespace(edges, levels, labels)
+    lengths = xp.diff(edges)
 
     def at(values: Array, offset: int, fill: float = 0) -> Array:
-        return jnp.pad(values, 3, constant_values=fill)[3 + offset : 3 + offset + len(levels)]
+        margin = np.full(3, fill, values.dtype)
+        return xp.concatenate([margin, values, margin])[3 + offset : 3 + offset + len(levels)]
 
     def side(offset: int) -> Array:
         near = at(labels, offset, _OUTSIDE)
-        return jnp.where(near == SINGULAR, at(labels, 2 * offset, _OUTSIDE), near)
+        return xp.where(near == SINGULAR, at(labels, 2 * offset, _OUTSIDE), near)
 
     free = labels == SINGULAR
     before, after = side(-1), side(1)
     brief = free & (before != SINGULAR) & (after != SINGULAR) & ~(at(free, -1) & at(free, 1))
     brief &= (before != _OUTSIDE) | (after != _OUTSIDE)
-    kinds = jnp.where(brief, -jnp.where(before == _OUTSIDE, after, before), labels)
+    kinds = xp.where(brief, -xp.where(before == _OUTSIDE, after, before), labels)
 
     def overshoots(inward: int) -> Array:
         """A bang of a cell or two, between the opposite bang and a singular arc."""
@@ -57,31 +58,28 @@ def read_arcs(
 
         return run(0, 0) | run(0, 1) | run(1, 0)
 
-    kinds = jnp.where(overshoots(1) | overshoots(-1), SINGULAR, kinds)
+    kinds = xp.where(overshoots(1) | overshoots(-1), SINGULAR, kinds)
     free = kinds == SINGULAR
     brief &= ~free
 
     # The time that a brief cell spends on the bound that it is not labelled with.
-    slack = jnp.where(brief, lengths * jnp.where(kinds == UPPER, 1 - levels, levels), 0.0)
+    slack = xp.where(brief, lengths * xp.where(kinds == UPPER, 1 - levels, levels), 0.0)
 
     def shift(inward: int) -> Array:
         """How far the switch on one side of each cell lies inside it."""
-        pulse = jnp.where(at(brief, inward), slack, slack / 2)
-        by_brief = jnp.where(before == after, pulse, slack + at(slack, inward))
+        pulse = xp.where(at(brief, inward), slack, slack / 2)
+        by_brief = xp.where(before == after, pulse, slack + at(slack, inward))
         # Next to a singular arc, the first two cells overshoot. The third is the reference.
         reference = at(levels, 2 * inward)
         excess = lengths * (levels - reference) + at(lengths, inward) * (
             at(levels, inward) - reference
         )
         jump = at(levels, -inward) - reference
-        by_singular = excess / jnp.where(jnp.abs(jump) > 1e-6, jump, 1.0)
-        by_singular = jnp.clip(by_singular, -0.45 * at(lengths, -inward), lengths)
-        return jnp.where(brief, by_brief, jnp.where(free, by_singular, 0.0))
+        by_singular = excess / xp.where(xp.abs(jump) > 1e-6, jump, 1.0)
+        by_singular = xp.clip(by_singular, -0.45 * at(lengths, -inward), lengths)
+        return xp.where(brief, by_brief, xp.where(free, by_singular, 0.0))
 
     return kinds, edges[1:-1] + shift(1)[1:] - shift(-1)[:-1]
-
-
-_read_arcs = compiled(read_arcs)
 
 
 def levels_of(
@@ -111,7 +109,7 @@ def piece_kinds(
     labels = label(levels[:, control], ON_BOUND, walls)
     if curved or is_continuous(solution):
         return labels, edges[1:-1]
-    return _read_arcs(edges, levels[:, control], labels)
+    return read_arcs(edges, levels[:, control], labels)
 
 
 def arcs_of(solution: Solution, control: int) -> tuple[str, list[float]]:

@@ -16,7 +16,8 @@ from ocp.core.scales import fits_a_mesh
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, Scalar, State, Statement
 from ocp.core.system import Guess, System
-from ocp.runtime.arrays import Array, frozen, in_chunks, is_traced
+from ocp.runtime.arrays import Array, frozen, is_traced
+from ocp.runtime.chunks import in_chunks
 from ocp.runtime.compilation import compiled
 
 States = Float[Array, "*batch state"]

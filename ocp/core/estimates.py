@@ -13,7 +13,7 @@ from ocp.core.snapshot import snapshot
 from ocp.core.statement import Control, Scalar, State
 from ocp.core.user_problem import ControlProblem
 from ocp.runtime.arrays import frozen, namespace
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import quickly_compiled
 
 
 def with_estimates(problem: ControlProblem, *, timeless: bool) -> ControlProblem:
@@ -49,7 +49,7 @@ def inside(side: SideConditions, count: int) -> State:
     return xp.where(xp.isfinite(middle), middle, nearest)
 
 
-@compiled
+@quickly_compiled
 def _allowed_start(problem: Problem) -> State:
     """The first guess at the start, projected on each broken boundary inequality in turn."""
     side = problem.side_conditions
@@ -69,12 +69,12 @@ def _allowed_start(problem: Problem) -> State:
     return jax.lax.fori_loop(0, 2 * side.counts[2], project, problem.initial)
 
 
-@compiled
+@quickly_compiled
 def _first_duration(problem: Problem) -> Scalar:
     return sizing.first_duration(problem.system, problem)
 
 
-@compiled
+@quickly_compiled
 def _first_reach(problem: Problem) -> Control:
     return sizing.first_reach(
         problem.system, problem, problem.side_conditions.walls(np.size(problem.lower))

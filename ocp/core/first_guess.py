@@ -5,16 +5,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ocp.core.problem import Problem
+from ocp.core.problem import Problem, first_state_scale
 from ocp.core.statement import Control, Scalar, State
 from ocp.core.system import Guess
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, is_traced, namespace
+from ocp.runtime.compilation import quickly_compiled, remembered
 
+_SAMPLES = np.linspace(0, 1, 1025)
 _SAME = 1e-12
 _LEVELS = np.array([0.5, 0.25, 0.75, 0.01, 0.99])
 
 
 def first_guess(
+    problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array, ""]
+) -> Guess:
+    """A concrete one is interpolated from fixed samples, so that one program serves every mesh."""
+    if is_traced(problem, fractions, start):
+        return allowed_guess(problem, fractions, start)
+    guess, middles = _sampled_guess(problem, np.asarray(start, int)), fractions[1:] + fractions[:-1]
+    states, costates = (
+        np.stack([np.interp(fractions, _SAMPLES, column) for column in nodal.T], axis=1)
+        for nodal in (guess.states, guess.costates)
+    )
+    controls = guess.controls[(middles / 2 * len(guess.controls)).astype(int)]
+    return guess._replace(states=states, controls=controls, costates=costates)
+
+
+@remembered(2)
+@quickly_compiled
+def _sampled_guess(problem: Problem, start: Int[Array, ""]) -> Guess:
+    return allowed_guess(problem, jnp.asarray(_SAMPLES), start)
+
+
+def allowed_guess(
     problem: Problem, fractions: Float[Array, " nodes"], start: Int[Array, ""]
 ) -> Guess:
     """Outside the box on the state the functions may mean nothing, so a guess that leaves it gives
@@ -46,8 +69,9 @@ def first_guess(
 
 def first_scale(problem: Problem) -> State:
     """The system's estimate of the state's size, and no more than its box holds."""
-    scale, side = problem.system.state_scale(problem), problem.side_conditions
+    scale, side = first_state_scale(problem), problem.side_conditions
     if side.state_lower is None or side.state_upper is None:
         return scale
-    room = jnp.maximum(jnp.abs(side.state_lower), jnp.abs(side.state_upper))
-    return jnp.minimum(scale, jnp.append(room, jnp.full(len(scale) - len(room), jnp.inf)))
+    xp = namespace(scale, side.state_lower, side.state_upper)
+    room = xp.maximum(xp.abs(side.state_lower), xp.abs(side.state_upper))
+    return xp.minimum(scale, xp.append(room, np.full(len(scale) - len(room), np.inf)))

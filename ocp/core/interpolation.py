@@ -3,6 +3,8 @@
 Each is the cubic that matches its value and its slope, by Hamilton's equations, at both ends.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ from jaxtyping import Float
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.statement import Control, State
-from ocp.runtime.arrays import Array, in_chunks
+from ocp.runtime.arrays import Array, is_traced
+from ocp.runtime.chunks import in_chunks
 from ocp.runtime.compilation import compiled
 
 
@@ -24,7 +27,7 @@ def canonical_path(
     ends = np.arange(len(values))[:, None] + np.arange(2)
     columns = [np.asarray(nodal)[ends.ravel()] for nodal in (solution.states, solution.costates)]
     columns.append(values[:, [0, -1]].reshape(ends.size, *values.shape[2:]))
-    found = in_chunks(lambda *chunk: _with_slopes(solution.problem, *chunk), *columns)
+    found = in_chunks(partial(_with_slopes, solution.problem), *columns)
     piece = protocol.piece_at(times)
     (first, last), (leaving, arriving) = (
         (part[2 * piece], part[2 * piece + 1]) for part in found.swapaxes(0, 1)
@@ -34,8 +37,22 @@ def canonical_path(
     rise = last - first
     bulge = (1 - x) * (length * leaving - rise) - x * (length * arriving - rise)
     path = first + x * rise + x * (1 - x) * bulge
-    states, costates = np.split(path[:, :-1], 2, axis=1)
-    return states, costates, path[:, -1]
+    states, costates, switching = np.split(path, solution.states.shape[1] * np.arange(1, 3), axis=1)
+    return states, costates, switching[:, 0]
+
+
+def hamiltonian_slopes(
+    problem: Problem,
+    states: Float[Array, "points state"],
+    costates: Float[Array, "points state"],
+    controls: Float[Array, " points *control"],
+) -> Float[Array, "points controls"]:
+    """∂H/∂u at each point."""
+    if is_traced(states):
+        slopes = jax.vmap(jax.jacfwd(problem.hamiltonian, 2))(states, costates, controls)
+        return slopes.reshape(len(states), -1)
+    found = in_chunks(partial(_with_slopes, problem), states, costates, controls)
+    return found[:, 0, 2 * states.shape[1] :]
 
 
 @compiled
@@ -44,11 +61,11 @@ def _with_slopes(
     states: Float[Array, "points state"],
     costates: Float[Array, "points state"],
     controls: Float[Array, " points *control"],
-) -> Float[Array, "points 2 2*state+1"]:
+) -> Float[Array, "points 2 2*state+controls"]:
     def one(state: State, costate: State, control: Control) -> Array:
         def together(x: State, p: State) -> Array:
             switching = jnp.ravel(jax.grad(problem.hamiltonian, 2)(x, p, control))
-            return jnp.concatenate([x, p, switching[:1]])
+            return jnp.concatenate([x, p, switching])
 
         by_state, by_costate = jax.grad(problem.hamiltonian, (0, 1))(state, costate, control)
         return jnp.stack(jax.jvp(together, (state, costate), (by_costate, -by_state)))

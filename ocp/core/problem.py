@@ -15,7 +15,7 @@ from ocp.core.statement import Control, Course, Scalar, Sizes, State
 from ocp.core.steps import ControlAt, explicit_step, implicit_step
 from ocp.core.system import System
 from ocp.runtime.arrays import Array, as_float, is_traced, namespace
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import quickly_compiled, remembered
 from ocp.runtime.errors import InputError
 from ocp.runtime.module import Module
 
@@ -151,11 +151,18 @@ def has_exact_step(problem: Problem) -> bool:
     return problem.system.exact_step and not (side.stiff or side.limit_count)
 
 
-@compiled
+@remembered()
+@quickly_compiled
 def first_state_scale(problem: Problem) -> State:
     if (known := problem.side_conditions.state_scale) is not None:
         return known
     return jax.lax.stop_gradient(problem.system.state_scale(problem))
+
+
+@quickly_compiled
+def end_values(problem: Problem, first: State, final: State, sizes: Sizes) -> tuple[Scalar, Scalar]:
+    """The terminal cost, and the most by which the boundary conditions are broken."""
+    return problem.terminal_cost(final), problem.side_conditions.end_violation(first, final, sizes)
 
 
 def finite(name: str, value: Float[Array, "..."]) -> Requirement:

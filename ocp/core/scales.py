@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ocp.core.first_guess import first_guess
+from ocp.core.first_guess import allowed_guess
 from ocp.core.problem import Problem
 from ocp.core.statement import Control, Scalar, State
-from ocp.core.system import Bound
+from ocp.core.system import Bound, Guess
 from ocp.runtime.arrays import Array
-from ocp.runtime.compilation import compiled, remembered
+from ocp.runtime.compilation import quickly_compiled, remembered
 from ocp.runtime.errors import InputError
 
 # The most radians of the fastest motion, rate × duration.
@@ -31,6 +31,7 @@ class Scales(NamedTuple):
 
     rates: Float[Array, "3"]
     duration: Scalar
+    stakes: Scalar  # the first guess's
 
     @property
     def phase(self) -> Scalar:
@@ -38,24 +39,26 @@ class Scales(NamedTuple):
 
 
 @remembered()
-@compiled
+@quickly_compiled
 def scales_of(problem: Problem) -> Scales:
-    rates, duration = _along_guess(problem, problem.system.rate)
+    rates, guess = _along_guess(problem, problem.system.rate)
     # A few radians over the whole duration are always assumed.
-    return Scales(jnp.fmax(jnp.nanmax(rates, axis=1), 2 / duration), duration)
+    return Scales(
+        jnp.fmax(jnp.nanmax(rates, axis=1), 2 / guess.duration), guess.duration, guess.stakes
+    )
 
 
 def _along_guess(
     problem: Problem, function: Callable[[State, Control], Array]
-) -> tuple[Array, Scalar]:
+) -> tuple[Array, Guess]:
     """Its values along the first guess, under the lower bound, its own control and the upper."""
-    guess = first_guess(problem, jnp.asarray(_PLACES), jnp.zeros((), int))
+    guess = allowed_guess(problem, jnp.asarray(_PLACES), jnp.zeros((), int))
     bounds = [jnp.broadcast_to(u, guess.controls.shape) for u in (problem.lower, problem.upper)]
     controls = jnp.stack([bounds[0], guess.controls, bounds[1]])
-    return jax.vmap(jax.vmap(function), (None, 0))(guess.states[1:], controls), guess.duration
+    return jax.vmap(jax.vmap(function), (None, 0))(guess.states[1:], controls), guess
 
 
-@compiled
+@quickly_compiled
 def _jacobians(problem: Problem) -> Float[Array, "places state state"]:
     return _along_guess(problem, jax.jacfwd(problem.system.dynamics))[0][1]
 

@@ -71,7 +71,8 @@ class SideConditions(Module):
 
     def walls(self, controls: int) -> Bool[Array, "2 controls"]:
         """Which controls have a lower bound, and which an upper one."""
-        return ~np.array([np.isin(range(controls), x) for x in (self.open_below, self.open_above)])
+        sides = self.open_below, self.open_above
+        return np.array([[i not in side for i in range(controls)] for side in sides])
 
     def own(self, state: Float[Array, "*batch state"]) -> Float[Array, "*batch own"]:
         """A snapshot's state without its clock."""
@@ -128,10 +129,12 @@ class SideConditions(Module):
         )
 
     def end_violation(self, first: State, last: State, sizes: Sizes) -> Float[Array, ""]:
-        rows = self.ends(first, last) / sizes.ends
-        return jnp.where(np.arange(len(rows)) < self.counts[1], jnp.abs(rows), rows).max(
-            initial=0.0
-        )
+        return self.violation(self.ends(first, last) / sizes.ends)
+
+    def violation(self, ends: Float[Array, " boundary"]) -> Float[Array, ""]:
+        """The most by which the boundary rows break their conditions."""
+        equal = np.arange(len(ends)) < self.counts[1]
+        return namespace(ends).where(equal, abs(ends), ends).max(initial=0.0)
 
     def rows_of(self, named: dict[str, Array]) -> Float[Array, "pieces limits"]:
         """The limits' multipliers, from those that `named` gave."""
@@ -155,9 +158,10 @@ class SideConditions(Module):
         self, limits: Float[Array, "pieces limits"], ends: Float[Array, " boundary"]
     ) -> dict[str, Array]:
         """The multipliers of the rows, by the names of the arguments that asked for them."""
-        below, above, path = jnp.split(limits, np.cumsum([len(self.floors), len(self.ceilings)]), 1)
+        xp = namespace(limits, ends)
+        below, above, path = xp.split(limits, np.cumsum([len(self.floors), len(self.ceilings)]), 1)
         found: dict[str, Any] = dict(
-            zip(("boundary", "boundary_inequality"), jnp.split(ends, self.counts[1:2]), strict=True)
+            zip(("boundary", "boundary_inequality"), xp.split(ends, self.counts[1:2]), strict=True)
         )
         found["path"] = path
         for name, rows, where in (

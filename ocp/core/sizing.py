@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ocp.core.statement import Control, Course, Equations, Scalar, State, Statement
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace, product
+from ocp.runtime.loops import fori_loop
 
 _PROBES = 8
 _SQUARINGS = 16
@@ -28,17 +29,18 @@ _SATURATED = (
 )
 
 
-def spectral_radius(matrix: Float[Array, "n n"]) -> Scalar:
+@np.errstate(all="ignore")
+def spectral_radius(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     """From a high power, which unlike a norm does not depend on the units of the components."""
+    xp = namespace(matrix)
 
-    def square(count: Array, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+    def square(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, logarithm = carry
-        norm = jnp.abs(power).max()
-        power = power / jnp.where(norm > 0, norm, 1.0)
-        squared = jnp.sum(power[:, :, None] * power[None, :, :], axis=1)
-        return squared, logarithm + jnp.log(norm) / 2.0**count
+        norm = abs(power).max(axis=(-2, -1))
+        power = power / xp.where(norm > 0, norm, 1.0)[..., None, None]
+        return product(power, power), logarithm + xp.log(norm) / 2.0**count
 
-    return jnp.exp(jax.lax.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros(())))[1])
+    return xp.exp(fori_loop(_SQUARINGS, square, (matrix, xp.zeros(matrix.shape[:-2])))[1])
 
 
 def first_states(system: Equations, problem: Statement) -> State:

@@ -4,7 +4,6 @@ Outside a trace every `jax.numpy` call compiles a program for its shapes, which 
 than the small bookkeeping done between solves. Such code runs on NumPy when it can.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -16,8 +15,8 @@ from ocp.runtime.settings import set_up
 
 set_up()
 
-_CHUNK = 512
-_CONCRETE = frozenset({np.ndarray, np.float64, np.bool_, float, int, bool})
+_MANY_TERMS = 12  # in a product's sums, past which XLA's own matrix product is the quicker
+_CONCRETE = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
 # A NumPy array, a JAX array or a tracer. The shape and dtype stand in the jaxtyping wrapper.
 Array: TypeAlias = Any
 
@@ -37,7 +36,7 @@ def is_key(array: object) -> bool:
 
 def namespace(*trees: object) -> Any:
     """`jax.numpy` if any leaf is traced, else `numpy`."""
-    return jnp if is_traced(*trees) else np
+    return np if _CONCRETE.issuperset(map(type, trees)) or not is_traced(*trees) else jnp
 
 
 def frozen(tree: Any) -> Any:
@@ -67,6 +66,8 @@ def side_by_side(*columns: Float[Array, "#*batch"]) -> Float[Array, "*batch colu
 
 def product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Array:
     """`left @ right`, as sums that the compiler fuses. Much the quicker for tiny matrices."""
+    if namespace(left, right) is np or left.shape[-1] > _MANY_TERMS:
+        return left @ right
     terms = [left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1])]
     return sum(terms[1:], terms[0])
 
@@ -74,19 +75,9 @@ def product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Ar
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """By Gauss–Jordan elimination, in plain arithmetic. It does not pivot, so the matrix must be
     positive definite or close to the identity."""
-    count = len(matrix)
-    rows = jnp.concatenate([matrix, jnp.eye(count)], axis=1)
+    xp, count = namespace(matrix), len(matrix)
+    rows = xp.concatenate([matrix, np.eye(count)], axis=1)
     for i in range(count):
         row = rows[i, None] / rows[i, i]
-        rows = jnp.where((np.arange(count) == i)[:, None], row, rows - rows[:, i, None] * row)
+        rows = xp.where((np.arange(count) == i)[:, None], row, rows - rows[:, i, None] * row)
     return rows[:, count:]
-
-
-def in_chunks(function: Callable[..., Array], *columns: Array) -> Array:
-    """A compiled function of many points, a fixed number at a time, so one program serves."""
-    count = len(columns[0])
-    if is_traced(columns):
-        return function(*columns)
-    chunks = np.resize(np.arange(count), (-(-count // _CHUNK), _CHUNK))
-    found = [function(*(np.asarray(column)[chunk] for column in columns)) for chunk in chunks]
-    return namespace(found).concatenate(found)[:count]

@@ -22,6 +22,7 @@ from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
+from jax.extend.backend import get_compile_options
 from platformdirs import user_cache_path
 
 from ocp.runtime import atomic
@@ -32,6 +33,8 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 _LIMIT_MIB = 2048
 # Nothing else is ever deleted, whatever else the folder holds.
 _ENTRIES = {"programs": re.compile(r"[0-9a-f]{64}"), "jax": re.compile(r".+-[0-9a-f]{64}-cache")}
+_SLACK = 0.05  # of the limit, which may be written before the folder is measured again
+_written: list[int] = []
 _folder: Path | None = None
 _limit = _LIMIT_MIB * 2.0**20
 
@@ -116,10 +119,13 @@ def write(path: Path, program: jax.stages.Compiled) -> None:
         path.parent.mkdir(exist_ok=True)
         with atomic.replacing(path) as scratch:
             scratch.write_bytes(hashlib.sha256(body).digest() + body)
-        _prune(path.parents[1])
+        _written.append(len(body))
+        if sum(_written) > _SLACK * _limit:
+            _prune(path.parents[1])
 
 
 def _prune(folder: Path) -> None:
+    _written.clear()
     with suppress(OSError):  # Another process may be doing the same.
         entries = [
             (path.stat(), path)
@@ -149,4 +155,6 @@ def _machine() -> str:
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     versions = [version(name) for name in ("jax", "jaxlib", "diffrax", "equinox")]
-    return repr([processor, sys.version, os.environ.get("XLA_FLAGS"), versions])
+    # XLA reads XLA_FLAGS only once, perhaps before this package added to it. These are in force.
+    options = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+    return repr([processor, sys.version, options, versions])

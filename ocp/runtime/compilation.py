@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from enum import IntEnum
 from functools import lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from math import prod
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeVar
 from uuid import uuid4
 
 import jax
@@ -17,14 +18,15 @@ from ocp.runtime.arrays import is_key, is_traced
 from ocp.runtime.devices import default_device
 from ocp.runtime.meanwhile import about_to_compile
 from ocp.runtime.recording import Recorded, record
-from ocp.runtime.settings import decisive_settings, own_settings
+from ocp.runtime.settings import decisive_settings, own_settings, without_aids
 
 P = ParamSpec("P")
 R = TypeVar("R")
 _NUMPY = (np.ndarray, np.generic)
 _ARRAYS = (*_NUMPY, jax.Array)
+_NUMPY_TYPES = frozenset({type(None), np.ndarray, np.float64, np.int64, np.bool_})
 _PLAIN = (type(None), bool, int, np.int64, float, np.float64, str, tuple, list, dict)
-_PROGRAMS_KEPT = 64
+_PROGRAMS_KEPT = 128
 # XLA's older CPU code generator compiles these programs in half the time, and they run as fast.
 # Its library for sums is slow on such short ones, and splitting the kernels only adds work.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -33,6 +35,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_unknown_options: set[str] = set()  # to this version of XLA
 _memories: list[Any] = []
 
 
@@ -44,15 +48,17 @@ class _Code(IntEnum):
     FOREIGN = 2  # also live Python code of the user's, which may read anything
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+def compiled(function: Callable[P, R], *, optimise: bool = True) -> Callable[P, R]:
     """`jit` for a function from pytrees to arrays: array leaves are traced, the others static.
 
     Given concrete arguments it returns NumPy arrays, even while an outer function is traced.
     Given a user's live code it traces on every call, and reuses a program only for an equal trace.
+    An argument may be `packed`.
     """
 
     def flat(structure: Any, constants: tuple[Any, ...], arrays: list[Any]) -> R:
-        return function(*_joined(structure, constants, arrays))  # type: ignore[call-arg]
+        arguments = _joined(structure, constants, arrays)
+        return function(*(x.unpacked() if isinstance(x, _Packed) else x for x in arguments))  # type: ignore[call-arg]
 
     traceable = _jitted(flat, function.__name__)
 
@@ -66,38 +72,98 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         arguments = structure, constants, [x and jax.ShapeDtypeStruct(*x) for x in shapes]
         if path:
             # A program that JAX's cache supplies is stored without its code. A new name avoids it.
-            lowered = _lowered(_jitted(traceable, f"{function.__name__}_{uuid4().hex}"), arguments)
+            lowered = _lowered(_jitted(flat, f"{function.__name__}_{uuid4().hex}"), arguments)
             if cache.can_hold(lowered):
-                cache.write(path, built := _compile(lowered, device))
+                cache.write(path, built := _compile(lowered, device, optimise))
                 return built
-        return _compile(_lowered(traceable, arguments), device)
+        return _compile(_lowered(traceable, arguments), device, optimise)
 
     @lru_cache(_PROGRAMS_KEPT)
-    def slot(*key: Any) -> tuple[threading.Lock, Callable[[], Any]]:
+    def slot(*key: Any) -> Callable[[], Any]:
         """Threads compile different programs side by side, and wait for one that is under way."""
-        return threading.Lock(), lru_cache(lambda: build(*key))
+        compiling, program = threading.Lock(), lru_cache(own_settings()(lambda: build(*key)))
+
+        def ready() -> Any:
+            with compiling:
+                return program()
+
+        return ready
 
     @wraps(function)
-    @own_settings()
     def call(*arguments: Any) -> R:
         structure, constants, arrays = _split(arguments)
         if _is_foreign(structure, constants):
-            return _evaluate(
-                record(lambda x: flat(structure, constants, x), arrays, rules=False), arrays
-            )
-        if not _are_concrete(arrays):
-            return traceable(structure, constants, arrays)
-        arrays = [None if a is None else np.asarray(a) for a in arrays]
-        shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
-        setting = shapes, default_device(), decisive_settings()
+            with own_settings():
+                recorded = record(lambda x: flat(structure, constants, x), arrays, rules=False)
+            return _evaluate(recorded, arrays)
+        if not _NUMPY_TYPES.issuperset(map(type, arrays)):
+            if not _are_concrete(arrays):
+                with own_settings():
+                    return traceable(structure, constants, arrays)
+            arrays = [None if a is None else np.asarray(a) for a in arrays]
+        shapes = tuple([None if a is None else (a.shape, a.dtype) for a in arrays])
         with slots:
-            compiling, program = slot(structure, constants, setting)
-        with compiling:
-            ready = program()
-        return jax.tree.map(np.asarray, ready(arrays))
+            ready = slot(structure, constants, (shapes, default_device(), decisive_settings()))
+        with without_aids():
+            results, outputs = jax.tree_util.tree_flatten(ready()(arrays))
+        return outputs.unflatten(map(np.asarray, results))
 
     slots = threading.Lock()
     return call  # type: ignore[return-value]
+
+
+def quickly_compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """`compiled` in a third of the time, for a function that does too little work to repay LLVM's
+    optimisations."""
+    return compiled(function, optimise=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """A pytree without its arrays. Equal ones are one object, so comparing them is free."""
+
+    stands_for_user_code: ClassVar[bool] = True
+
+    structure: Any
+    constants: tuple[Any, ...]
+    shapes: tuple[tuple[int, ...] | None, ...]  # of the leaves that are in the vector
+
+    @property
+    def storable(self) -> bool:
+        return _code_of(self.structure, self.constants) is _Code.KNOWN
+
+    def __repr__(self) -> str:
+        return repr([_describe(self.structure), self.constants, self.shapes])
+
+
+_layout = lru_cache(16 * _PROGRAMS_KEPT)(_Layout)
+
+
+class _Packed(NamedTuple):
+    layout: _Layout
+    vector: Any
+    others: list[Any]
+
+    def unpacked(self) -> Any:
+        arrays, start = list(self.others), 0
+        for place, shape in enumerate(self.layout.shapes):
+            if shape is not None:
+                part = jax.lax.slice_in_dim(self.vector, start, start := start + prod(shape))
+                arrays[place] = jax.lax.reshape(part, shape)
+        return _joined(self.layout.structure, self.layout.constants, arrays)
+
+
+def packed(tree: R) -> R:
+    """A stand-in for an argument that a loop passes to `compiled` functions many times. It has all
+    its floats in one vector, which makes each call several times cheaper."""
+    structure, constants, arrays = _split(tree)
+    if _is_foreign(structure, constants) or not _are_concrete(arrays):
+        return tree
+    shapes = tuple(a.shape if a is not None and a.dtype == float else None for a in arrays)
+    leaves = list(zip(arrays, shapes, strict=True))
+    vector = np.concatenate([[], *(a for a, shape in leaves if shape is not None)], axis=None)
+    others = [a if shape is None else None for a, shape in leaves]
+    return _Packed(_layout(structure, constants, shapes), vector, others)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
@@ -156,9 +222,9 @@ def _evaluate(recorded: Recorded, arrays: list[Any]) -> Any:
 
 
 def _split(tree: Any) -> tuple[Any, tuple[Any, ...], list[Any]]:
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree_util.tree_flatten(tree)
     arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-    constants = tuple(leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True))
+    constants = tuple([x if a is None else None for x, a in zip(leaves, arrays, strict=True)])
     return structure, constants, arrays
 
 
@@ -204,14 +270,21 @@ def _lowered(jitted: Any, arguments: tuple[Any, ...]) -> jax.stages.Lowered:
         gc.enable()
 
 
-def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:
+def _compile(
+    lowered: jax.stages.Lowered, device: jax.Device, optimise: bool = True
+) -> jax.stages.Compiled:
     about_to_compile()
-    if device.platform == "cpu":
+    if device.platform != "cpu":
+        return lowered.compile()
+    while True:
+        options = _CPU_OPTIONS | ({} if optimise else _UNOPTIMISED)
+        options = {name: value for name, value in options.items() if name not in _unknown_options}
         try:
-            return lowered.compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            pass  # This XLA lacks one of the options.
-    return lowered.compile()
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := {name for name in options if name in str(error)}):
+                raise
+            _unknown_options.update(unknown)
 
 
 def _describe(structure: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ def set_up() -> None:
 
 def decisive_settings() -> tuple[object, ...]:
     check_precision()
-    return tuple(getattr(jax.config, name, None) for name in _DECISIVE)
+    return tuple([getattr(jax.config, name, None) for name in _DECISIVE])
 
 
 def check_precision() -> None:
@@ -62,18 +62,21 @@ def own_settings() -> Iterator[None]:
     The solvers mix dtypes, step through NaN on the way to an answer, and cannot run uncompiled.
     """
     check_precision()
+    with without_aids():
+        yield
+
+
+def without_aids() -> AbstractContextManager[object]:
     config: Any = jax.config
-    aids = config.jax_disable_jit, config.jax_debug_nans, config.jax_debug_infs
-    if not any(aids) and config.jax_numpy_dtype_promotion == "standard":  # Much the quicker way.
-        yield
-        return
-    with (
-        jax.disable_jit(False),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
-        yield
+    aids = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    if not aids and config.jax_numpy_dtype_promotion == "standard":  # Much the quicker way.
+        return nullcontext()
+    stack = ExitStack()
+    stack.enter_context(jax.disable_jit(False))
+    stack.enter_context(jax.numpy_dtype_promotion("standard"))
+    stack.enter_context(jax.debug_nans(False))
+    stack.enter_context(jax.debug_infs(False))
+    return stack
 
 
 def handed_over() -> Callable[[], AbstractContextManager[None]]:

@@ -1,17 +1,22 @@
-"""The linear system of multiple shooting, solved by orthogonal elimination.
+"""The almost block diagonal system of multiple shooting, solved by a block QR factorisation.
 
 Multiplying the segments' Jacobians together would lose every digit along a singular arc, whose
 errors grow exponentially both ways. A QR factorisation a segment is stable whatever the growth,
 and its cost is linear in the number of segments.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.chunks import Recursion
+
+CHUNK = 128  # the segments that a kernel takes at once
 
 
 class Rows(NamedTuple):
@@ -22,7 +27,7 @@ class Rows(NamedTuple):
     last: Float[Array, " last"]
 
 
-class Staircase(NamedTuple):
+class Blocks(NamedTuple):
     """The Jacobian. Segment j's rows hold `left[j]` for node j and `right[j]` for node j + 1."""
 
     first: Float[Array, "first width"]
@@ -43,22 +48,32 @@ def blank(segments: int, width: int, first: int) -> Factors:
     """Zeros of the right shapes, for `first` conditions at the start."""
     rows = width + first
     return Factors(
-        *map(jnp.zeros, [(segments, rows, rows), (segments, width, width), (width, width)])
+        *map(np.zeros, [(segments, rows, rows), (segments, width, width), (width, width)])
     )
 
 
-def factor(matrix: Staircase) -> Factors:
+def factor(matrix: Blocks) -> Factors:
     width = matrix.first.shape[1]
-
-    def eliminate(carried: Array, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, right = blocks
-        block = jnp.block([[carried, jnp.zeros_like(carried)], [left, right]])
-        reduced = _reduce(block, width)
-        return reduced[width:, :width], reduced
-
-    carried, reduced = jax.lax.scan(eliminate, matrix.first, (matrix.left, matrix.right))
-    closing = _reduce(jnp.concatenate([carried, matrix.last]), width)
+    carried, reduced = _eliminate(matrix.first, (matrix.left, matrix.right), CHUNK)
+    closing = _inverse(namespace(carried).concatenate([carried, matrix.last]))
     return Factors(reduced[:, :, width:], reduced[:, :width, :width], closing)
+
+
+@Recursion
+def _eliminate(carried: Array, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
+    (left, right), width = blocks, carried.shape[1]
+    reduced = _reduce(jnp.block([[carried, jnp.zeros_like(carried)], [left, right]]), width)
+    return reduced[width:, :width], reduced
+
+
+def _inverse(matrix: Float[Array, "width width"]) -> Float[Array, "width width"]:
+    if namespace(matrix) is jnp:
+        return _reduce(matrix, len(matrix))
+    try:
+        turn, triangle = np.linalg.qr(matrix)
+        return np.linalg.solve(triangle, turn.T)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
 
 
 def _reduce(block: Float[Array, "rows columns"], width: int) -> Float[Array, "rows rest"]:
@@ -86,20 +101,21 @@ def _reduce(block: Float[Array, "rows columns"], width: int) -> Float[Array, "ro
 
 
 def solve(factors: Factors, rows: Rows) -> Float[Array, "segments+1 width"]:
-    width = len(factors.closing)
+    carried, own = _down(rows.first, (factors.mix, rows.across), CHUNK)
+    xp = namespace(carried)
+    end = (factors.closing * xp.concatenate([carried, rows.last])[None, :]).sum(axis=1)
+    return xp.concatenate([_up(end, (factors.coupling, own), CHUNK)[1], end[None]])
 
-    def down(carried: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
-        mix, across = segment
-        mixed = jnp.sum(mix * jnp.concatenate([carried, across])[None, :], axis=1)
-        return mixed[width:], mixed[:width]
 
-    def up(following: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
-        coupling, own = segment
-        node = own - jnp.sum(coupling * following[None, :], axis=1)
-        return node, node
+@Recursion
+def _down(carried: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
+    mix, across = segment
+    mixed = jnp.sum(mix * jnp.concatenate([carried, across])[None, :], axis=1)
+    return mixed[len(across) :], mixed[: len(across)]
 
-    carried, own = jax.lax.scan(down, rows.first, (factors.mix, rows.across))
-    end = jnp.sum(factors.closing * jnp.concatenate([carried, rows.last])[None, :], axis=1)
-    return jnp.concatenate(
-        [jax.lax.scan(up, end, (factors.coupling, own), reverse=True)[1], end[None]]
-    )
+
+@partial(Recursion, reverse=True)
+def _up(following: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
+    coupling, own = segment
+    node = own - jnp.sum(coupling * following[None, :], axis=1)
+    return node, node

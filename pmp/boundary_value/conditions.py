@@ -14,7 +14,9 @@ the controls changes its kind. Each segment has one junction condition at its en
 So any sequence of arcs gives a system of the same shape, and one compiled program serves all.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +26,14 @@ from jaxtyping import Bool, Float
 from ocp.core.protocol import SMOOTH_NODES
 from ocp.core.solution import SINGULAR
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
-from ocp.runtime.module import Module
-from pmp.ends import Ends
-from pmp.flow import Flow, at_samples, flow, flow_jacobian
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.chunks import in_chunks
+from ocp.runtime.compilation import compiled, packed, quickly_compiled
+from pmp.boundary_value.block_qr import CHUNK, Blocks, Rows
+from pmp.boundary_value.ends import Ends
+from pmp.boundary_value.flow import Flow, at_samples, flow, flow_jacobian
 from pmp.hamiltonian import Hamiltonian, Law, Phase
 from pmp.smooth_law import Smoothing
-from pmp.staircase import Rows, Staircase
 
 Node = Float[Array, " width"]
 Nodes = Float[Array, "segments+1 width"]
@@ -43,60 +46,137 @@ class _Junction(NamedTuple):
     by_rate: Bool[Array, ""]
 
 
-class Conditions(Module):
-    """`shares` is each segment's part of its arc, and `brief` marks one that is a brief bang."""
+class _Boundary(NamedTuple):
+    hamiltonian: Hamiltonian
+    ends: Ends
+    unit: Scalar
+    law: Law | Smoothing  # of the last segment
+
+    def first(self, node: Node) -> Float[Array, " first"]:
+        width = 2 * len(self.hamiltonian.scale)
+        return jnp.append(self.ends.first(self.hamiltonian, node[:width], node[width:-2]), node[-2])
+
+    def last(self, node: Node) -> Float[Array, " last"]:
+        """The conditions at the end; and the duration, or H = 0."""
+        h = self.hamiltonian
+        phase = node[: 2 * len(h.scale)]
+        rows = self.ends.last(h, phase, node[len(phase) : -2])
+        if h.problem.duration is not None:
+            return jnp.append(rows, node[-2] - h.problem.duration / self.unit)
+        energy = h(phase, jax.lax.stop_gradient(h.levels(phase, self.law)))
+        return jnp.append(rows, self.ends.free_duration(energy, node[-1]) * self.unit)
+
+
+@dataclass
+class Conditions:
+    """`shares` is each segment's part of its arc, and `brief` marks one that is a brief bang. The
+    segments follow their `arcs`, unless there is a `smoothing`."""
 
     hamiltonian: Hamiltonian
     ends: Ends
     unit: Scalar
-    arcs: Law  # of each segment
+    arcs: Law
     shares: Float[Array, " segments"]
     brief: Bool[Array, " segments"]
+    smoothing: Smoothing | None = None
+    xp: Any = field(init=False)  # NumPy where Python drives the iteration
 
-    @property
-    def laws(self) -> Law | Smoothing:
-        return self.arcs
-
-    @property
-    def width(self) -> int:
-        """Of a phase point."""
-        return 2 * len(self.hamiltonian.scale)
+    def __post_init__(self) -> None:
+        self.xp, self.model = namespace(self.shares, self.unit), packed(self.hamiltonian)
+        self.laws = self.arcs if self.smoothing is None else self.smoothing
+        self.width = 2 * len(self.hamiltonian.scale)  # of a phase point
+        last = jax.tree.map(lambda x: x[-1], self.laws)
+        self._boundary = packed(_Boundary(self.hamiltonian, self.ends, self.unit, last))
+        kinds, curved = self.arcs.kinds, self.hamiltonian.is_curved[None]
+        following = self.xp.concatenate([kinds[1:], kinds[-1:]])
+        changes, between = kinds != following, kinds == SINGULAR
+        law = Law(self.xp.where(curved & between, following, kinds), self.arcs.hints)
+        leaps = curved & changes & ~between & (following != SINGULAR)
+        by_rate = (changes & between & ~curved).any(axis=1) | self.brief
+        self._junctions = _Junction(law, changes, leaps, by_rate)
+        self._ends_an_arc = changes.any(axis=1)
 
     def lengths(self, nodes: Nodes) -> Float[Array, " segments"]:
         return self.shares * nodes[:-1, -1] * self.unit
 
-    def first(self, node: Node) -> Float[Array, " first"]:
-        rows = self.ends.first(self.hamiltonian, node[: self.width], node[self.width : -2])
-        return jnp.append(rows, node[-2])
+    def flows(self, nodes: Nodes, *, reversible: bool = False) -> Flow:
+        """Every segment, integrated from its node."""
+        starts = (nodes[:-1, : self.width], self.lengths(nodes), self.laws)
+        return in_chunks(partial(flow, self.model, reversible), *starts, size=CHUNK)
 
-    def final_hamiltonian(self, node: Node) -> Scalar:
-        h, phase, law = (
-            self.hamiltonian,
-            node[: self.width],
-            jax.tree.map(lambda x: x[-1], self.laws),
-        )
-        return h(phase, jax.lax.stop_gradient(h.levels(phase, law)))
+    # With NumPy, one kernel gives both the values and the slopes, which spares compiling another.
 
-    def last(self, node: Node) -> Float[Array, " last"]:
-        """The conditions at the end; and the duration, or H = 0."""
-        duration = self.hamiltonian.problem.duration
-        rows = self.ends.last(self.hamiltonian, node[: self.width], node[self.width : -2])
-        if duration is None:
-            return jnp.append(rows, self.final_hamiltonian(node) * self.unit)
-        return jnp.append(rows, node[-2] - duration / self.unit)
+    def at_ends(self, nodes: Nodes, *, slopes: bool = False) -> tuple[Array, Array]:
+        """The conditions at the first node and at the last, or their Jacobians."""
+        found = _at_ends(self._boundary, slopes or self.xp is np, nodes[0], nodes[-1])
+        return found[slopes]
 
-    @property
-    def _junctions(self) -> _Junction:
-        kinds, curved = self.arcs.kinds, self.hamiltonian.is_curved[None]
-        following = jnp.concatenate([kinds[1:], kinds[-1:]])
-        changes, between = kinds != following, kinds == SINGULAR
-        law = Law(jnp.where(curved & between, following, kinds), self.arcs.hints)
-        leaps = curved & changes & ~between & (following != SINGULAR)
-        by_rate = (changes & between & ~curved).any(axis=1) | self.brief
-        return _Junction(law, changes, leaps, by_rate)
+    def _switching(self, nodes: Nodes, flows: Flow, *, slopes: bool = False) -> Array:
+        """At each segment's start, middle and end; or the gradients at its start and end."""
+        phases = nodes[:, : self.width]
+        points = self.xp.stack([phases[:-1], flows.samples[:, SMOOTH_NODES // 2], phases[1:]], 1)
+        if self.xp is np and not self._ends_an_arc.any():
+            return 0 * (points[:, ::2] if slopes else points[..., 0])
+        kernel = partial(_switching, self.model, slopes or self.xp is np)
+        return self.unit * in_chunks(kernel, points, self._junctions, size=CHUNK)[slopes]
 
-    def _switch(self, phase: Phase, junction: _Junction) -> Scalar:
-        h, law = self.hamiltonian, junction.law
+    def residual(self, nodes: Nodes, flows: Flow) -> Rows:
+        xp, phases, carried = self.xp, nodes[:, : self.width], nodes[:, self.width : -2]
+        times, arcs = nodes[:, -2], nodes[:, -1]
+        start, middle, switches = self._switching(nodes, flows).T
+        switches = xp.where(self.brief, (start + 4 * middle + switches) / 6, switches)
+        across = [
+            flows.end - phases[1:],
+            carried[:-1] - carried[1:],
+            times[:-1] + self.shares * arcs[:-1] - times[1:],
+            xp.where(self._ends_an_arc, switches, arcs[:-1] - arcs[1:]),
+        ]
+        first, last = self.at_ends(nodes)
+        return Rows(first, xp.column_stack(across), last)
+
+    def jacobian(self, nodes: Nodes, flows: Flow) -> Blocks:
+        xp, count, whole, width = self.xp, len(self.shares), nodes.shape[1], self.width
+        segments = flows.samples, self.lengths(nodes), self.laws
+        by_start, by_length = flow_jacobian(self.model, *segments)
+        by_arc = by_length * (self.shares * self.unit)[:, None]
+        before, after = self._switching(nodes, flows, slopes=True).swapaxes(0, 1)
+        # Over a brief bang, the mean of σ' is close to that of its two ends.
+        half, inside = 0.5 * self.brief[:, None], 1.0 * ~self._ends_an_arc
+        blank, identity = xp.zeros((count, whole - width - 1)), np.eye(whole)
+        by_time = self.shares[:, None, None] * np.outer(identity[width:-1, -2], identity[-1])[None]
+        left = [
+            xp.concatenate(
+                [by_start, xp.zeros((count, width, blank.shape[1])), by_arc[..., None]], axis=2
+            ),
+            identity[None, width:-1] + by_time,
+            xp.column_stack([half * before, blank, inside])[:, None],
+        ]
+        right = [
+            xp.broadcast_to(-identity[:-1], (count, whole - 1, whole)),
+            xp.column_stack([(1 - half) * after, blank, -inside])[:, None],
+        ]
+        first, last = self.at_ends(nodes, slopes=True)
+        return Blocks(first, xp.concatenate(left, axis=1), xp.concatenate(right, axis=1), last)
+
+
+@quickly_compiled
+def _at_ends(boundary: _Boundary, slopes: bool, first: Node, last: Node) -> tuple[Any, Any]:
+    if not slopes:
+        return (boundary.first(first), boundary.last(last)), None
+    sides = (
+        jax.jacfwd(lambda x, rows=rows: (rows(x),) * 2, has_aux=True)(node)
+        for rows, node in ((boundary.first, first), (boundary.last, last))
+    )
+    jacobians, values = zip(*sides, strict=True)
+    return values, jacobians
+
+
+@compiled
+def _switching(
+    h: Hamiltonian, slopes: bool, points: Float[Array, "segments 3 2*state"], junctions: _Junction
+) -> tuple[Float[Array, "segments 3"], Float[Array, "segments 2 2*state"] | None]:
+    def switch(phase: Phase, junction: _Junction) -> Scalar:
+        law = junction.law
         levels = h.completed(phase, law.levels, law)
         values = h.slopes(phase, levels)
         if h.curved:
@@ -104,50 +184,9 @@ class Conditions(Module):
             values = jnp.where(junction.leaps, high - low, values)
         if not h.is_curved.all():
             values = jnp.where(junction.by_rate, h.switching_rate(phase, law) / h.restoring, values)
-        return self.unit * jnp.sum(jnp.where(junction.changes, values, 0.0))
+        return jnp.sum(jnp.where(junction.changes, values, 0.0))
 
-    def flows(self, nodes: Nodes, *, reversible: bool = False) -> Flow:
-        """Every segment, integrated from its node."""
-        starts = (nodes[:-1, : self.width], self.lengths(nodes), self.laws)
-        return flow(self.hamiltonian, *starts, reversible=reversible)
-
-    def residual(self, nodes: Nodes, flows: Flow) -> Rows:
-        phases, carried = nodes[:, : self.width], nodes[:, self.width : -2]
-        times, arcs = nodes[:, -2], nodes[:, -1]
-        junctions = self._junctions
-        along = jnp.stack([flows.samples[:, 0], flows.samples[:, SMOOTH_NODES // 2], phases[1:]], 1)
-        start, middle, switches = at_samples(self._switch, along, junctions).T
-        switches = jnp.where(self.brief, (start + 4 * middle + switches) / 6, switches)
-        across = [
-            flows.end - phases[1:],
-            carried[:-1] - carried[1:],
-            times[:-1] + self.shares * arcs[:-1] - times[1:],
-            jnp.where(junctions.changes.any(axis=1), switches, arcs[:-1] - arcs[1:]),
-        ]
-        return Rows(self.first(nodes[0]), jnp.column_stack(across), self.last(nodes[-1]))
-
-    def jacobian(self, nodes: Nodes, flows: Flow) -> Staircase:
-        count, whole, width = len(self.shares), nodes.shape[1], self.width
-        segments, junctions = (flows.samples, self.lengths(nodes), self.laws), self._junctions
-        by_start, by_length = flow_jacobian(self.hamiltonian, *segments)
-        by_arc = by_length * (self.shares * self.unit)[:, None]
-        sides = jnp.stack([nodes[:-1, :width], nodes[1:, :width]], axis=1)
-        slopes = jax.grad(lambda x: at_samples(self._switch, x, junctions).sum())(sides)
-        before, after = slopes[:, 0], slopes[:, 1]
-        # Over a brief bang, the mean of σ' is close to that of its two ends.
-        half, inside = 0.5 * self.brief[:, None], 1.0 * ~junctions.changes.any(axis=1)
-        blank, identity = jnp.zeros((count, whole - width - 1)), np.eye(whole)
-        by_time = self.shares[:, None, None] * np.outer(identity[width:-1, -2], identity[-1])[None]
-        left = [
-            jnp.concatenate(
-                [by_start, jnp.zeros((count, width, blank.shape[1])), by_arc[..., None]], axis=2
-            ),
-            identity[None, width:-1] + by_time,
-            jnp.column_stack([half * before, blank, inside])[:, None],
-        ]
-        right = [
-            jnp.broadcast_to(-identity[:-1], (count, whole - 1, whole)),
-            jnp.column_stack([(1 - half) * after, blank, -inside])[:, None],
-        ]
-        first, last = jax.jacfwd(self.first)(nodes[0]), jax.jacfwd(self.last)(nodes[-1])
-        return Staircase(first, jnp.concatenate(left, axis=1), jnp.concatenate(right, axis=1), last)
+    if not slopes:
+        return at_samples(switch, points, junctions), None
+    values, back = jax.vjp(lambda x: at_samples(switch, x, junctions), points)
+    return values, back(jnp.ones_like(values))[0][:, ::2]

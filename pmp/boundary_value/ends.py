@@ -1,8 +1,8 @@
 """Shooting's conditions at the two ends: the given start, the target, and transversality.
 
-A boundary function ties the two ends together. So that the equations still form a staircase, the
-nodes then carry constants along: the free components of the first state and of the first costate,
-and the function's multipliers.
+A boundary function ties the two ends together. So that the equations stay almost block diagonal,
+the nodes then carry constants along: the free components of the first state and of the first
+costate, and the function's multipliers.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ocp.core.statement import State
+from ocp.core.statement import Scalar, State
 from ocp.runtime.arrays import Array
 from ocp.runtime.module import Module
 from pmp.hamiltonian import Hamiltonian, Phase
@@ -40,8 +40,8 @@ class Ends(Module):
 
     def anchored(self, phases: Float[Array, "nodes 2*state"]) -> "Ends":
         """At these phase points, which then meet the conditions only if they meet them in full."""
-        origin, anchor = jnp.split(phases[0], 2)[0], jnp.split(phases[-1], 2)[1]
-        return replace(self, anchor=anchor, origin=origin)
+        count = len(self.anchor)
+        return replace(self, anchor=phases[-1, count:], origin=phases[0, :count])
 
     def missed(self, gap: State, costate: State) -> State:
         """The condition on the fixed components of the final state."""
@@ -50,6 +50,10 @@ class Ends(Module):
     def held(self, rows: Prices, prices: Prices) -> Prices:
         """The condition on each boundary row."""
         return jnp.where(self.active, rows, prices)
+
+    def free_duration(self, energy: Scalar, length: Scalar) -> Scalar:
+        """The condition on H at the end, given the last arc's length."""
+        return energy
 
     def first(self, h: Hamiltonian, phase: Phase, carried: Carried) -> Float[Array, " first"]:
         state, costate = jnp.split(phase, 2)

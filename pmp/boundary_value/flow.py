@@ -1,6 +1,7 @@
 """Integrating the shooting segments: each is a single step of Diffrax's eighth-order Dopri8."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,11 @@ from jaxtyping import Float
 
 from ocp.core.protocol import SMOOTH_NODES, piece_nodes
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.chunks import in_chunks
 from ocp.runtime.columns import by_column, column_slopes
+from ocp.runtime.compilation import compiled
+from pmp.boundary_value.block_qr import CHUNK
 from pmp.hamiltonian import Hamiltonian, Law, Phase
 from pmp.smooth_law import Smoothing
 
@@ -29,13 +33,13 @@ class Flow(NamedTuple):
     samples: Float[Array, "segments nodes 2*state"]  # at the nodes of a protocol's piece
 
 
+@compiled
 def flow(
     hamiltonian: Hamiltonian,
+    reversible: bool,
     starts: Float[Array, "segments 2*state"],
     lengths: Float[Array, " segments"],
     laws: Law | Smoothing,
-    *,
-    reversible: bool,
 ) -> Flow:
     """Follow Hamilton's equations under each segment's law. A length may be zero or negative.
 
@@ -85,20 +89,20 @@ def flow_jacobian(
     The first is the sixth-order Magnus solution of the variational equation, good to about seven
     digits. Newton needs no more, and differentiating the integrator costs ten times as much.
     """
-    count, _, width = samples.shape
-    points = jnp.concatenate([samples[:, node].T for node in _QUARTERS], axis=1)
-    laws = _last(laws, len(_QUARTERS))
-    slopes, fields = column_slopes(
-        lambda phases: (by_column(hamiltonian.closed_loop, phases, laws),) * 2, points
-    )
-    quarters = jnp.split(slopes.swapaxes(0, 1), len(_QUARTERS), axis=-1)
+    slopes, fields = field_jacobians(hamiltonian, samples[:, _QUARTERS], laws)
+    xp, width = namespace(slopes), samples.shape[-1]
+    # NumPy multiplies many small matrices best with the segments first, and XLA with them last.
+    if xp is np:
+        quarters, lengths, identity = slopes.swapaxes(0, 1), lengths[:, None, None], np.eye(width)
+        product = np.matmul
+    else:
+        quarters, lengths = jnp.moveaxis(slopes, 0, -1), lengths[None, None]
+        identity = jnp.broadcast_to(jnp.eye(width)[..., None], quarters.shape[1:])
+        product = _column_product  # type: ignore[assignment]
     mean, slope, bend = (
-        lengths[None, None] * sum(weight * x for weight, x in zip(row, quarters, strict=True))
+        lengths * sum(weight * x for weight, x in zip(row, quarters, strict=True))
         for row in _TAYLOR
     )
-
-    def product(left: Array, right: Array) -> Array:
-        return sum(left[:, i, None] * right[None, i] for i in range(width))
 
     def bracket(left: Array, right: Array) -> Array:
         return product(left, right) - product(right, left)
@@ -106,10 +110,44 @@ def flow_jacobian(
     first = bracket(mean, slope)
     second = bracket(first - 20 * mean - bend, slope - bracket(mean, 2 * bend + first) / 60)
     exponent = mean + bend / 12 + second / 240
-    identity = jnp.broadcast_to(jnp.eye(width)[..., None], exponent.shape)
 
-    def horner(power: Array, divisor: Scalar) -> tuple[Array, None]:
-        return identity + product(exponent, power) / divisor, None
+    def horner(power: Array, divisor: Scalar) -> Array:
+        return identity + product(exponent, power) / divisor
 
-    divisors = jnp.arange(_EXPONENTIAL_TERMS, 0.0, -1.0)
-    return jnp.moveaxis(jax.lax.scan(horner, identity, divisors)[0], -1, 0), fields[:, -count:].T
+    divisors = np.arange(_EXPONENTIAL_TERMS, 0.0, -1.0)
+    if xp is np:
+        return reduce(horner, divisors, identity), fields[:, -1]
+    exponential = jax.lax.scan(lambda *x: (horner(*x), None), identity, divisors)[0]
+    return jnp.moveaxis(exponential, -1, 0), fields[:, -1]
+
+
+def _column_product(left: Array, right: Array) -> Array:
+    return sum(left[:, i, None] * right[None, i] for i in range(len(right)))
+
+
+def field_jacobians(
+    hamiltonian: Hamiltonian, points: Float[Array, "segments points 2*state"], laws: Law | Smoothing
+) -> tuple[
+    Float[Array, "segments points 2*state 2*state"], Float[Array, "segments points 2*state"]
+]:
+    """The Jacobian of Hamilton's equations under each segment's law, and their right-hand side."""
+    if namespace(points) is not np:
+        return _field_jacobians(hamiltonian, points, laws)
+    count = points.shape[1]  # The kernel takes single points, so that it serves for any number.
+    flat = points.reshape(-1, 1, points.shape[-1]), jax.tree.map(lambda x: x.repeat(count, 0), laws)
+    found = in_chunks(partial(_field_jacobians, hamiltonian), *flat, size=len(_QUARTERS) * CHUNK)
+    slopes, fields = (x.reshape(-1, count, *x.shape[2:]) for x in found)
+    return slopes, fields
+
+
+@compiled
+def _field_jacobians(
+    hamiltonian: Hamiltonian, points: Float[Array, "segments points 2*state"], laws: Law | Smoothing
+) -> tuple[Array, Array]:
+    segments, count, width = points.shape
+    laws = _last(laws, count)
+    slopes, fields = column_slopes(
+        lambda phases: (by_column(hamiltonian.closed_loop, phases, laws),) * 2,
+        points.T.reshape(width, -1),
+    )
+    return slopes.reshape(width, width, count, segments).T, fields.reshape(width, count, segments).T

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Bool, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ocp.core.protocol import SMOOTH_NODES
 from ocp.core.statement import Scalar
 from ocp.runtime.arrays import Array
-from pmp import staircase
-from pmp.conditions import Conditions, Nodes
-from pmp.flow import Flow
+from ocp.runtime.loops import cond, iterate, select
+from pmp.boundary_value import block_qr
+from pmp.boundary_value.conditions import Conditions, Nodes
+from pmp.boundary_value.flow import Flow
 
 _SHORTEST_STEP = 1e-3
 _KEEP_JACOBIAN = 0.03
@@ -27,7 +27,7 @@ class Root(NamedTuple):
 
 class _State(NamedTuple):
     root: Root
-    factors: staircase.Factors
+    factors: block_qr.Factors
     step: Nodes
     length: Scalar  # the share of `step` to try next
     fresh: Bool[Array, ""]  # whether `factors` belong to `root.nodes`
@@ -35,34 +35,39 @@ class _State(NamedTuple):
 
 
 def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iterations: Array) -> Root:
+    method = DampedNewton(conditions, tolerance, max_iterations)
+    return iterate(method, method.init(nodes)).root
+
+
+class DampedNewton(NamedTuple):
     """A step is accepted if the next correction, by the same Jacobian, is smaller. That test
     does not depend on how the conditions are scaled, which no one scaling would suit. While
     corrections shrink fast, the Jacobian is kept.
 
-    One pass of the loop integrates once, so that the integrator is compiled once.
+    One `step` integrates once, so that a trace holds the integrator once.
     """
-    segments, width, phase = len(nodes) - 1, nodes.shape[1], conditions.width
 
-    def norm(change: Nodes, nodes: Nodes) -> Scalar:
-        state, costate, carried = jnp.split(jnp.abs(nodes[:, :-2]).max(axis=0), [phase // 2, phase])
-        size = jnp.hstack(
-            [
-                jnp.maximum(state, 1.0),
-                jnp.full_like(costate, costate.max() + 1e-12),
-                jnp.maximum(carried, 1.0),
-                1.0,
-                1.0,
-            ]
-        )
-        return jnp.sqrt(jnp.mean((change / size[None, :]) ** 2))
+    conditions: Conditions
+    tolerance: float
+    max_iterations: Int[Array, ""]
 
-    def advance(state: _State) -> _State:
+    def init(self, nodes: Nodes) -> _State:
+        conditions, xp = self.conditions, self.conditions.xp
+        segments, width, phase = len(nodes) - 1, nodes.shape[1], conditions.width
+        no, zero, phases = xp.zeros((), bool), xp.zeros((), int), xp.zeros((segments, phase))
+        flows = Flow(phases, phases, xp.zeros((segments, SMOOTH_NODES, phase)))
+        blank = block_qr.blank(segments, width, len(conditions.at_ends(nodes)[0]))
+        return _State(Root(nodes, flows, no, zero), blank, 0 * nodes, xp.ones(()), no, zero)
+
+    def step(self, state: _State) -> _State:
+        conditions, tolerance, xp = self.conditions, self.tolerance, self.conditions.xp
         old, length, first = state.root, state.length, state.passes == 0
         trial = old.nodes + length * state.step
         flows = conditions.flows(trial)
         rows = conditions.residual(trial, flows)
-        rest = -staircase.solve(state.factors, rows)
-        before, after = norm(state.step, old.nodes), norm(rest, old.nodes)
+        rest = -block_qr.solve(state.factors, rows)
+        size = self._sizes(old.nodes)[None, :]
+        before, after = (xp.sqrt(((change / size) ** 2).mean()) for change in (state.step, rest))
         accepted = first | (after <= (1 - length / 4) * before + tolerance)
         # In an ill-conditioned problem rounding stops the corrections short of the tolerance.
         stalled = (after <= _ROUNDING) & (after > before / 2) & state.fresh
@@ -72,30 +77,31 @@ def newton(conditions: Conditions, nodes: Nodes, tolerance: float, max_iteration
         retreat = ~accepted & ~state.fresh & ~converged
         refresh = accepted & ~fast & ~converged
 
-        def refactor() -> tuple[staircase.Factors, Nodes]:
-            factors = staircase.factor(conditions.jacobian(trial, flows))
-            return factors, -staircase.solve(factors, rows)
+        def refactor() -> tuple[block_qr.Factors, Nodes]:
+            factors = block_qr.factor(conditions.jacobian(trial, flows))
+            return factors, -block_qr.solve(factors, rows)
 
-        kept = (state.factors, jnp.where(accepted, rest, jnp.where(retreat, 0.0, state.step)))
-        factors, step = jax.lax.cond(refresh, refactor, lambda: kept)
+        kept = (state.factors, xp.where(accepted, rest, xp.where(retreat, 0.0, state.step)))
+        factors, step = cond(refresh, refactor, lambda: kept)
         moved = Root(trial, flows, converged, old.iterations + refresh)
-        root = jax.tree.map(lambda a, b: jnp.where(accepted | converged, a, b), moved, old)
-        length = jnp.where(
-            accepted | retreat, jnp.where(first, 1.0, jnp.minimum(4 * length, 1.0)), length / 2
-        )
-        passes = jnp.where(retreat, 0, state.passes + 1)
+        longer = xp.where(first, 1.0, xp.minimum(4 * length, 1.0))
         return _State(
-            root, factors, step, length, jnp.where(accepted, refresh, state.fresh), passes
+            root=select(accepted | converged, moved, old),
+            factors=factors,
+            step=step,
+            length=xp.where(accepted | retreat, longer, length / 2),
+            fresh=xp.where(accepted, refresh, state.fresh),
+            passes=xp.where(retreat, 0, state.passes + 1),
         )
 
-    def unfinished(state: _State) -> Bool[Array, ""]:
-        going = ~state.root.converged & (state.length > _SHORTEST_STEP)
-        return going & (state.root.iterations < max_iterations)
+    def terminate(self, state: _State) -> Bool[Array, ""]:
+        ended = state.root.converged | ~(state.length > _SHORTEST_STEP)
+        return ended | (state.root.iterations >= self.max_iterations)
 
-    no, zero, phases = jnp.zeros((), bool), jnp.zeros((), int), jnp.zeros((segments, phase))
-    flows = Flow(phases, phases, jnp.zeros((segments, SMOOTH_NODES, phase)))
-    blank = staircase.blank(segments, width, len(jax.eval_shape(conditions.first, nodes[0])))
-    start = _State(
-        Root(nodes, flows, no, zero), blank, jnp.zeros_like(nodes), jnp.ones(()), no, zero
-    )
-    return jax.lax.while_loop(unfinished, advance, start).root
+    def _sizes(self, nodes: Nodes) -> Float[Array, " width"]:
+        """The costates share one."""
+        xp, phase = self.conditions.xp, self.conditions.width
+        largest, column = abs(nodes).max(axis=0), np.arange(nodes.shape[1])
+        sizes = xp.where(column < len(column) - 2, xp.maximum(largest, 1.0), 1.0)
+        of_costates = largest[phase // 2 : phase].max() + 1e-12
+        return xp.where((column >= phase // 2) & (column < phase), of_costates, sizes)

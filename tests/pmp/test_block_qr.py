@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from pmp import staircase
+from pmp.boundary_value import block_qr
 
 
 def test_growth_far_past_the_range_of_floats_loses_no_digits():
@@ -10,8 +10,8 @@ def test_growth_far_past_the_range_of_floats_loses_no_digits():
     turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
     left = np.broadcast_to(turn @ np.diag(np.exp([1.5, 0.1, -0.1, -1.5])) @ turn.T, (600, 4, 4))
     right = np.broadcast_to(-np.eye(4), left.shape)
-    matrix = staircase.Staircase(np.eye(4)[:2], left, right, np.eye(4)[:2])
+    matrix = block_qr.Blocks(np.eye(4)[:2], left, right, np.eye(4)[:2])
     nodes = rng.normal(size=(601, 4))
-    rows = staircase.Rows(nodes[0, :2], nodes[:-1] @ left[0].T - nodes[1:], nodes[-1, :2])
-    found = jax.jit(lambda m, r: staircase.solve(staircase.factor(m), r))(matrix, rows)
+    rows = block_qr.Rows(nodes[0, :2], nodes[:-1] @ left[0].T - nodes[1:], nodes[-1, :2])
+    found = jax.jit(lambda m, r: block_qr.solve(block_qr.factor(m), r))(matrix, rows)
     assert np.asarray(found) == pytest.approx(nodes, abs=1e-10)

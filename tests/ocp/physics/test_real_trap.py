@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import direct_methods
 import ocp
 import pmp
-from direct_methods.colouring import Colouring
+from direct_methods.nlp.colouring import Colouring
 from ocp.checking.continuum import over_the_range
 from ocp.checking.verdict import unchecked
 from ocp.physics.fragility import fragility

@@ -1,0 +1,1 @@
+"""The boundary-value problem of the maximum principle, solved by multiple shooting."""
