@@ -78,6 +78,7 @@ def _subject(folder: Path) -> "Solution | Transition":
     from ocp.files import solution_file
     from ocp.files.result_folder import SUMMARY_FILE
 
+    solution_file.check_whole(folder)
     file = folder / SUMMARY_FILE
     if not file.exists():
         return ocp.load(folder)

@@ -17,6 +17,7 @@ from ocp.files.plot import plot
 from ocp.files.protocol_rows import Rows, sample
 from ocp.files.solution_file import (
     SOLUTION_FILE,
+    SUMMARY_FILE,
     SavedSolution,
     describe,
     solution_text,
@@ -42,7 +43,7 @@ from ocp.runtime import atomic
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
-SUMMARY_FILE, PROTOCOL_FILE, PLOT_FILE = "summary.json", "protocol.csv", "protocol.png"
+PROTOCOL_FILE, PLOT_FILE = "protocol.csv", "protocol.png"
 UNSOLVED_FOLDER = "unsolved"
 _NO_PROTOCOL = (Reason.too_short, Reason.invalid, *STOPPED)
 

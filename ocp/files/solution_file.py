@@ -27,7 +27,7 @@ from ocp.runtime.errors import InputError
 from ocp.runtime.text import read_text
 
 FORMAT_VERSION = 2  # the newest that can be read
-SOLUTION_FILE = "solution.json"
+SOLUTION_FILE, SUMMARY_FILE = "solution.json", "summary.json"
 _MAX_BYTES = 256 * 2**20
 _MODELS = {"trap": "underdamped", "lagged": "underdamped", "overdamped": "overdamped"}
 _NEW_IN_VERSION_2 = {
@@ -142,6 +142,11 @@ def solution_text(solution: Solution, laboratory: Laboratory | None) -> str:
     return atomic.json_text(stored, indent=None)
 
 
+def check_whole(folder: Path) -> None:
+    """Refuse a result folder whose saving was cut short. The summary is written last."""
+    atomic.check_whole(folder / SUMMARY_FILE, "Solve again.")
+
+
 def load(folder: str | Path, problem: Problem | None = None) -> SavedSolution:
     """The solution that `save`, `ocp solve` or `ocp sweep --protocols` left in `folder`.
 
@@ -150,8 +155,9 @@ def load(folder: str | Path, problem: Problem | None = None) -> SavedSolution:
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that holds a saved result.")
+    check_whole(folder)
     path = folder / SOLUTION_FILE
-    if not path.exists() and (folder / "summary.json").exists():
+    if not path.exists() and (folder / SUMMARY_FILE).exists():
         raise InputError(f"{folder} has no {SOLUTION_FILE}. Its summary.json says how it ended.")
     text = read_text(path, _MAX_BYTES)
     try:

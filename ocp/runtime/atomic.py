@@ -6,6 +6,7 @@ import os
 import secrets
 import signal
 import threading
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from ocp.runtime.errors import InputError
+
+_SCRATCH = ".partial-"
 
 
 def writable_folder(folder: str | Path) -> Path:
@@ -28,41 +31,103 @@ def writable_folder(folder: str | Path) -> Path:
 
 
 @contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make a failure to write, such as a full disk, name `path` and not a scratch file or none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or (error.filename and _SCRATCH not in str(error.filename)):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+
+
+@contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"Cannot write {path}: it is a folder.")
-    writable_folder(path.parent).mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
-    try:
+    with _scratch(Path(path)) as scratch, naming(Path(path)):
         yield scratch
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
+        _flush(scratch)
         os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write(path: str | Path, content: str | bytes) -> None:
     """Write one file. Text is stored as UTF-8."""
-    write_together({Path(path): content})
+    with replacing(path) as scratch:
+        scratch.write_bytes(_encoded(content))
 
 
 def write_together(files: Mapping[Path, str | bytes | None]) -> None:
-    """Write files that belong together, in order. None removes a file.
+    """Write files that belong together. None removes a file.
 
-    Nothing is replaced until all are on disk, and Ctrl-C waits for the renaming to end.
+    Nothing is replaced until all are on disk, and Ctrl-C waits for the renaming to end. While
+    that lasts, a marker stands beside the last file, by which `check_whole` knows of a kill.
     """
-    with ExitStack() as outer, ExitStack() as renames:
-        for path, content in reversed(list(files.items())):
-            if content is not None:
-                data = content.encode() if isinstance(content, str) else content
-                renames.enter_context(replacing(path)).write_bytes(data)
-        outer.enter_context(_uninterrupted())
+    marker = _marker(list(files)[-1])
+    if mixed := marker.exists():
+        for path in files:
+            for left in path.parent.glob(f"{_scratch_prefix(path)}*"):
+                left.unlink(missing_ok=True)
+    with ExitStack() as stack:
+        ready = {}
         for path, content in files.items():
-            if content is None:
-                path.unlink(missing_ok=True)
+            if content is not None:
+                ready[path] = stack.enter_context(_scratch(path))
+                with naming(path):
+                    ready[path].write_bytes(_encoded(content))
+                    _flush(ready[path])
+        stack.enter_context(_uninterrupted())
+        marker.touch()
+        try:
+            for path in files:
+                with naming(path):
+                    if path in ready:
+                        os.replace(ready[path], path)
+                    else:
+                        path.unlink(missing_ok=True)
+                mixed = True
+            mixed = False
+        finally:
+            if not mixed:
+                marker.unlink(missing_ok=True)
+
+
+def check_whole(last: Path, advice: str) -> None:
+    """Refuse files that `write_together` began to replace and did not finish, given their last."""
+    if os.path.exists(marker := _marker(last)):
+        raise InputError(
+            f"Saving was cut short, as {marker} shows, so the files beside it may be from two "
+            f"different runs. {advice}"
+        )
+
+
+def _marker(last: Path) -> Path:
+    """It is not hidden, so that a copy of the folder's files takes it along."""
+    return last.with_name(f"{last.name}.incomplete")
+
+
+def _scratch_prefix(path: Path) -> str:
+    return f"{_SCRATCH}{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
+@contextmanager
+def _scratch(path: Path) -> Iterator[Path]:
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder.")
+    writable_folder(path.parent).mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f"{_scratch_prefix(path)}{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield scratch
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _encoded(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
+
+
+def _flush(path: Path) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
 
 
 def json_text(data: object, indent: int | None = 2) -> str:
