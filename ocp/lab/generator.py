@@ -25,6 +25,8 @@ from ocp.runtime.errors import InputError, SolveError
 # A finer clock gains nothing, so past this many samples each value is held for several.
 _MOST_INTERVALS = 4096
 _MOST_SAMPLES = 1_000_000
+# The default hold, in relaxation times. The fits need one, and a simulated record has two.
+_HOLD = 3
 # Three moments must be met.
 _FEWEST_INTERVALS = 3
 # Intervals added in turn when no protocol fits: near the minimal time, the clock costs some.
@@ -51,6 +53,7 @@ def export(
     span: tuple[float, float] | None = None,
     protocol: Protocol | None = None,
     temperature: float | None = None,
+    hold: float | None = None,
 ) -> Waveform:
     """Solve the problem again with one stiffness a sample, then quantise and replay the result.
 
@@ -67,6 +70,8 @@ def export(
             signal at the two bounds.
         protocol: another protocol, such as a STEP, to average over each sample and not optimise.
         temperature: the initial one in kelvin, the unit of a controlled temperature's column.
+        hold: the seconds for which a file keeps the final level. The default is three relaxation
+            times of the final trap.
     """
     problem = jax.device_get(trap_problem(solution.problem, "Exporting"))
     if bits is not None and bits not in range(2, 33):
@@ -80,6 +85,7 @@ def export(
     if (samples := float(source.duration) / tick) > _MOST_SAMPLES:
         raise InputError(f"That takes {samples:.3g} samples, and the limit is {_MOST_SAMPLES}.")
     count = max(int(np.ceil(samples * (1 - _WHOLE))), 1)
+    held, hold_notes = _hold(problem, hold, damping, sample_rate, _MOST_SAMPLES - count - 1)
     response = response or Response.linear(unit="")
     bounds = np.array([problem.k_min, problem.k_max])
     if protocol is not None:
@@ -123,7 +129,7 @@ def export(
     aimed = problem.objective in (WORK, TIME)
     miss = max(float(books.miss[-1]), aimed * abs(float(played[-1] / problem.k_f) - 1))
 
-    notes = list(response.notes)
+    notes = [*response.notes, *hold_notes]
     if len(k) > samples * (1 + _WHOLE):
         notes.append(
             f"The protocol lasts {readable(len(k) / sample_rate, 's', 5)} on this clock, in place "
@@ -149,7 +155,31 @@ def export(
         notes=tuple(notes),
         theta=theta,
         kelvin=None if temperature is None else positive(temperature, "temperature"),
+        hold=min(held, max(_MOST_SAMPLES - len(k) - 1, 1)),
     )
+
+
+def _hold(
+    problem: Transition, seconds: float | None, damping: float, sample_rate: float, room: int
+) -> tuple[int, list[str]]:
+    """The samples at the final level, and a note if there is no room for the default."""
+    if isinstance(problem, Cycle):
+        if seconds is not None:
+            raise InputError("A cycle is played in a loop, so it has no final level to hold.")
+        return 1, []
+    if seconds is not None and not 0 <= seconds < np.inf:
+        raise InputError(f"The hold must be finite and not negative, got {seconds:g} s.")
+    usual = _HOLD * float(problem.system.relaxation_time(problem.k_f)) / damping
+    samples = (usual if seconds is None else seconds) * sample_rate * (1 - _WHOLE)
+    if samples <= (room := max(room, 1)):
+        return max(int(np.ceil(samples)), 1), []
+    most = (
+        f"{_MOST_SAMPLES} samples leave room to hold the final level for "
+        f"{readable(room / sample_rate, 's')}"
+    )
+    if seconds is not None:
+        raise InputError(f"{most}. Lower the hold or the sample rate.")
+    return room, [f"{most}, in place of {readable(usual, 's')}. End the record within that."]
 
 
 def _tolerant(

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from ocp.physics.units import readable
+from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
 # Levels are typed to fewer digits than this, so one that is on a limit is not past it.
@@ -18,9 +22,19 @@ class Limit(NamedTuple):
 
 
 class Instrument(NamedTuple):
+    """`full_scale` is the volts that its converter reaches, if a file's values should be shares
+    of that, to be played at amplitude 1 and offset 0."""
+
     name: str
     rate: Limit
     volts: Limit
+    full_scale: float | None = None
+
+    def span_for(self, levels: Float[Array, " levels"]) -> tuple[float, float] | None:
+        """The converter's own range, if it has one that holds these volts."""
+        if self.full_scale is None or np.abs(levels).max() * (1 - _ON_LIMIT) > self.full_scale:
+            return None
+        return -self.full_scale, self.full_scale
 
     def check(self, rate: float, low: float, high: float, unit: str) -> list[str]:
         """Refuse what no model can play, and return notes on what the usual one cannot."""
@@ -51,4 +65,7 @@ RED_PITAYA = Instrument(
     "Red Pitaya",
     Limit(125e6, 250e6, "A STEMlab 125-14 plays 125 MS/s, and skips samples past that."),
     Limit(1.0, 10.0, "A STEMlab 125-14 refuses an amplitude and offset that add up to over 1 V."),
+    # Versions of the FPGA differ in whether the amplitude and the offset apply to the two rest
+    # levels (RedPitaya-FPGA, rtl/classic/red_pitaya_asg_ch). At 1 and 0 they all agree.
+    full_scale=1.0,
 )

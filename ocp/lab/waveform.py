@@ -28,7 +28,8 @@ from ocp.runtime.errors import InputError
 
 FORMAT_VERSION = 2  # of a waveform with a temperature. Any other is still of version 1.
 _MAX_BYTES = 2**26
-_ARB_FULL_SCALE, _ARB_FEWEST, _RED_PITAYA_POINTS = 32767, 8, 16384
+_ARB_FULL_SCALE, _ARB_FEWEST = 32767, 8
+_RED_PITAYA_POINTS, _RED_PITAYA_BITS = 16384, 14
 _COLUMNS = {"V": "signal (V)", "N/m": "stiffness (N/m)", "": "relative power"}
 
 
@@ -43,6 +44,7 @@ class Waveform:
         source: the protocol that it was made from.
         miss, work: from a replay of `protocol`. `source_work` is the work of `source`.
         theta, kelvin: any controlled temperature at each sample, and its unit if that is known.
+        hold: the samples for which a file keeps the final level. `signal` has the first of them.
     """
 
     signal: Float[Array, " samples"]
@@ -60,6 +62,7 @@ class Waveform:
     notes: tuple[str, ...]
     theta: Float[Array, " samples"] | None = None
     kelvin: float | None = None
+    hold: int = 1
 
     @property
     def rests(self) -> int:
@@ -97,9 +100,10 @@ class Waveform:
         if self.theta is not None and format != "csv":
             raise InputError(f"The {format} form has no column for the temperature. Use csv.")
         low, high = kind.levels(self)
-        points, notes = max(len(self.signal), kind.fewest), list(self.notes)
+        points, notes = kind.points(self), list(self.notes)
         if kind.instrument:
-            notes += kind.instrument.check(self.sample_rate, low, high, self.response.unit)
+            notes += kind.instrument.check(self.sample_rate, *_peaks(self), self.response.unit)
+        notes += kind.notes(self)
         over: dict[str, Any] = {}
         if self.theta is not None:
             over = {"temperature_unit_k": self.kelvin, "periodic": not self.rests}
@@ -118,6 +122,7 @@ class Waveform:
             "points": points,
             "repetition_hz": self.sample_rate / points,
             "duration_s": samples / self.sample_rate,
+            "hold_s": (points - samples - 1) * self.rests / self.sample_rate,
             "unit": self.response.unit,
             "low": low,
             "high": high,
@@ -147,9 +152,13 @@ class Waveform:
                 f"The {name} form holds {kind.most} values, and this waveform has "
                 f"{len(self.signal)}. Lower the sample rate."
             )
-        signal = np.pad(self.signal, (0, max(kind.fewest - len(self.signal), 0)), "edge")
+        signal = _held(self.signal, kind.points(self))
         settings = atomic.json_text(self.as_dict(name))
         atomic.write_together({Path(path): kind.write(self, signal), _beside(path): settings})
+
+
+def _held(values: Float[Array, " samples"], points: int) -> Float[Array, " points"]:
+    return np.pad(values, (0, points - len(values)), "edge")
 
 
 def _normalised(signal: Array, levels: tuple[float, float]) -> Array:
@@ -160,23 +169,49 @@ def _span(waveform: Waveform) -> tuple[float, float]:
     return waveform.span
 
 
+def _peaks(waveform: Waveform) -> tuple[float, float]:
+    return float(waveform.signal.min()), float(waveform.signal.max())
+
+
 def _extremes(waveform: Waveform) -> tuple[float, float]:
     """An .arb file's two levels may be read as the ends of its scale or as the peaks of its data.
     The two readings agree only if the data reach both ends."""
-    low, high = float(waveform.signal.min()), float(waveform.signal.max())
+    low, high = _peaks(waveform)
     if low == high:
         raise InputError("Every sample rounds to the same level. Use more bits.")
     return low, high
 
 
+def _about_zero(waveform: Waveform) -> tuple[float, float]:
+    """No offset, and an amplitude of 1 unless the signal needs more."""
+    peak = float(np.abs(waveform.signal).max())
+    return RED_PITAYA.span_for(waveform.signal) or (-peak, peak)
+
+
+def _red_pitaya_notes(waveform: Waveform) -> list[str]:
+    low, high = _about_zero(waveform)
+    if RED_PITAYA.span_for(waveform.signal) is None:
+        return [
+            f"At an amplitude of {high:.6g}, a Red Pitaya's rest levels depend on its version. "
+            "Measure both before it drives a trap, or keep within ±1 V and amplify that."
+        ]
+    codes = (2**waveform.bits - 2) / np.ptp(waveform.span) if waveform.bits else np.inf
+    if round(codes * (high - low)) > 2**_RED_PITAYA_BITS - 2:
+        return [
+            "A Red Pitaya rounds these levels again, which the miss leaves out. Export with a "
+            "span from -1 V to 1 V."
+        ]
+    return []
+
+
 def _csv(waveform: Waveform, signal: Array) -> str:
     columns = {
-        "time (s)": waveform.times[:-1],
+        "time (s)": (np.arange(len(signal)) - waveform.rests) / waveform.sample_rate,
         _COLUMNS.get(waveform.response.unit, "signal"): signal,
     }
     if waveform.theta is not None:
         name = "temperature (K)" if waveform.kelvin else "relative temperature"
-        columns[name] = waveform.theta * (waveform.kelvin or 1.0)
+        columns[name] = _held(waveform.theta, len(signal)) * (waveform.kelvin or 1.0)
     rows = (",".join(map(repr, row)) for row in np.column_stack([*columns.values()]).tolist())
     return "\n".join([",".join(columns), *rows, ""])
 
@@ -206,7 +241,7 @@ def _arb(waveform: Waveform, signal: Array) -> str:
 
 
 def _red_pitaya(waveform: Waveform, signal: Array) -> str:
-    return "".join(f"{value:.9f}\n" for value in _normalised(signal, waveform.span))
+    return "".join(f"{value:.9f}\n" for value in _normalised(signal, _about_zero(waveform)))
 
 
 class Format(NamedTuple):
@@ -220,6 +255,12 @@ class Format(NamedTuple):
     most: float = np.inf
     instrument: Instrument | None = None
     levels: Callable[[Waveform], tuple[float, float]] = _span
+    notes: Callable[[Waveform], list[str]] = lambda _: []
+
+    def points(self, waveform: Waveform) -> int:
+        """The values in a file. A full buffer cuts the hold short, but never the signal."""
+        held = np.clip(len(waveform.signal) - 1 + waveform.hold, self.fewest, self.most)
+        return max(int(held), len(waveform.signal))
 
 
 FORMATS = {
@@ -227,7 +268,15 @@ FORMATS = {
     "npy": Format(_npy, ".npy"),
     "arb": Format(_arb, ".arb", 16, _ARB_FULL_SCALE, _ARB_FEWEST, np.inf, KEYSIGHT, _extremes),
     "redpitaya": Format(
-        _red_pitaya, ".csv", 14, 1, _RED_PITAYA_POINTS, _RED_PITAYA_POINTS, RED_PITAYA
+        _red_pitaya,
+        ".csv",
+        _RED_PITAYA_BITS,
+        full_scale=1,
+        fewest=_RED_PITAYA_POINTS,
+        most=_RED_PITAYA_POINTS,
+        instrument=RED_PITAYA,
+        levels=_about_zero,
+        notes=_red_pitaya_notes,
     ),
 }
 
@@ -254,6 +303,7 @@ def read_waveform(path: str | Path, problem: Transition, damping: float) -> Prot
 def read_with_notes(
     path: str | Path, problem: Transition, damping: float
 ) -> tuple[Protocol, list[str]]:
+    atomic.check_whole(_beside(path), "Export it again.")
     if Path(path).exists() and not _beside(path).exists():
         raise InputError(f"{path} needs the settings that were exported with it, {_beside(path)}.")
     stored = read_record(_beside(path), "a waveform's settings", FORMAT_VERSION, _MAX_BYTES)
@@ -283,6 +333,16 @@ def read_with_notes(
         notes.append(
             f"The data in {path} do not reach its two levels, and a generator may stretch them "
             "until they do. It was read as it was meant. Export it again before you play it."
+        )
+    if kind.instrument is KEYSIGHT and "hold_s" not in stored:
+        notes.append(
+            f"{path} does not hold its final level, and after a burst a Keysight generator goes "
+            "back to the first. It was read as it was meant. Export it again before you play it."
+        )
+    if kind.instrument is RED_PITAYA and not -low == high == RED_PITAYA.full_scale:
+        notes.append(
+            f"{path} needs an amplitude other than 1 or an offset, so a Red Pitaya may have rested "
+            "at other levels than were set. Export it again, within ±1 V, before you play it."
         )
     if kind.full_scale:
         signal = np.interp(signal, (-kind.full_scale, kind.full_scale), (low, high))

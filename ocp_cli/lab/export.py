@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from ocp_cli import common
 from ocp_cli.lab.options import (
@@ -39,17 +39,22 @@ def export(
     ] = None,
     span: Annotated[
         tuple[str, str] | None,
-        option("The converter's range in volts. Default: that of the bounds.", "LOW HIGH"),
+        option("The converter's range in volts. Default: the bounds', or the board's.", "LOW HIGH"),
     ] = None,
     damping: Annotated[str | None, option("γ/m, for a result without units.", "RATE")] = None,
     protocol: ProtocolOption = "optimal",
     as_json: common.JsonFlag = False,
+    hold: Annotated[
+        str | None, option("How long the final level lasts. Default: 3 relaxation times.", "TIME")
+    ] = None,
 ) -> None:
     """Write a protocol for a waveform generator, optimised again on its clock.
 
     FILE.json gets the generator's settings, and FILE.png a plot. No form was tried on hardware.
     """
     with common.reported_errors(as_json):
+        import numpy as np
+
         import direct_methods
         import ocp
         from ocp import lab
@@ -78,7 +83,10 @@ def export(
         response = _response(source, clock, quantity, gain, bias, table, initial_power, decimal)
         if response.unit != "V" and (span is not None or form == "arb"):
             raise ocp.InputError("--span and the arb form are in volts: give --gain or --table.")
-        limits = span and [units.quantity(end, "V", "--span") for end in span]
+        limits = span and tuple(units.quantity(end, "V", "--span") for end in span)
+        if limits is None and response.unit == "V" and (instrument := FORMATS[form].instrument):
+            bounds = np.array([source.problem.k_min, source.problem.k_max]) / source.problem.k_i
+            limits = instrument.span_for(response.signal_for(bounds))
         ocp.enable_cache()
         with common.Progress("Exporting"):
             waveform = lab.export(
@@ -91,6 +99,7 @@ def export(
                 span=(limits[0], limits[1]) if limits else None,
                 protocol=None if protocol == "optimal" else source.protocol(protocol, clock),
                 temperature=source.laboratory.temperature if source.laboratory else None,
+                hold=None if hold is None else units.quantity(hold, "s", "--hold"),
             )
         waveform.save(out, form)
         atomic.write(figure, style.png(lab.plot(waveform)))
@@ -127,17 +136,34 @@ def export(
             landing = land(source.problem, waveform.protocol)
             data["ensemble"], miss = landing.as_dict(), shown(landing.miss, "", prefix=False)
             rows.insert(-2, ("true force", f"misses by {miss}; the miss above assumes a Gaussian"))
-        if form == "redpitaya":
-            settings = (
-                f"one burst at {data['repetition_hz']:.9g} Hz, amplitude {data['amplitude']:.6g} "
-                f"and offset {data['offset']:.6g} {unit}"
-            )
-            levels = (
-                f"SOUR1:INITValue {data['initial_level']:.6g} and SOUR1:BURS:LASTValue "
-                f"{data['final_level']:.6g}, or it rests at 0 V and may drop the particle"
-            )
-            rows[-1:-1] = [("generator", settings), ("set first", levels)]
+        if waveform.rests:
+            rows[-1:-1] = _playing(form, data, unit)
         finish(data, common.table(rows), as_json)
+
+
+def _playing(form: str, data: dict[str, Any], unit: str) -> list[tuple[str, str]]:
+    """How to set the generator, and what it does once the file is over."""
+    from ocp.physics.units import readable
+
+    held = ("hold", f"{readable(data['hold_s'], 's', 5)} at the final level")
+    wait = "Let the particle settle at the initial level before the next trigger"
+    if form == "arb":
+        after = f"it goes back to the initial level, so end the record within the hold. {wait}"
+        return [held, ("generator", "a burst of one cycle, at phase 0"), ("afterwards", after)]
+    if form != "redpitaya":
+        after = f"a generator may go back to the first value, so end the record by then. {wait}"
+        return [held, ("afterwards", after)]
+    settings = (
+        f"one burst at {data['repetition_hz']:.9g} Hz, amplitude {data['amplitude']:.6g} "
+        f"and offset {data['offset']:.6g} {unit}"
+    )
+    first, last = (data[f"{end}_level"] / data["amplitude"] for end in ("initial", "final"))
+    levels = (
+        f"SOUR1:INITValue {first:.6g} and SOUR1:BURS:LASTValue {last:.6g}, or it rests at 0 V and "
+        "may drop the particle"
+    )
+    after = f"it stays at the last value. To repeat the run, set that to {first:.6g} too. {wait}"
+    return [held, ("generator", settings), ("set first", levels), ("afterwards", after)]
 
 
 def _response(

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -52,19 +53,66 @@ def test_the_forms(waveform, tmp_path):
     waveform.save(tmp_path / "w.arb")
     header, data = (tmp_path / "w.arb").read_text().split("Data:\n")
     fields = dict(line.split(":") for line in header.splitlines())
-    assert (fields["Sample Rate"], fields["Data Points"]) == ("5000000", "65")
+    assert (fields["Sample Rate"], fields["Data Points"]) == ("5000000", str(64 + waveform.hold))
     span = float(fields["Low Level"]), float(fields["High Level"])
     volts = np.interp([int(line) for line in data.split()], (-32767, 32767), span)
-    np.testing.assert_allclose(volts, waveform.signal, atol=6e-6)
+    np.testing.assert_allclose(volts[:65], waveform.signal, atol=6e-6)
 
     waveform.save(tmp_path / "w.csv", "redpitaya")
     values = np.loadtxt(tmp_path / "w.csv")
-    assert values.shape == (16384,) and np.abs(values).max() == 1 and np.ptp(values[64:]) == 0
+    assert values.shape == (16384,) and np.ptp(values[64:]) == 0
+    np.testing.assert_allclose(values[:65], waveform.signal, atol=1e-9)
     assert waveform.as_dict("redpitaya")["repetition_hz"] == 5e6 / 16384
     with pytest.raises(InputError, match="holds 16384"):
         replace(waveform, signal=np.zeros(20_000)).save(tmp_path / "long.csv", "redpitaya")
     with pytest.raises(InputError, match="at most 14 bits"):
         replace(waveform, bits=None).save(tmp_path / "fine.csv", "redpitaya")
+
+
+@pytest.mark.parametrize("form", ["csv", "npy", "arb"])
+@pytest.mark.parametrize("hold, samples", [(None, 543), (20e-6, 100), (0, 1)])
+def test_a_file_holds_its_final_level(export, protocols, tmp_path, form, hold, samples):
+    """Three relaxation times of 36.2 µs are 543 samples."""
+    found = export(protocol=protocols["polynomial"], response=VOLTS, bits=16, hold=hold)
+    found.save(path := tmp_path / f"w.{form}")
+    played = np.ravel(lab.read_trace(path, step=200e-9).values)
+    assert len(played) == 64 + samples and np.ptp(played[64:]) == 0
+    assert found.as_dict(form)["hold_s"] == pytest.approx(samples * 200e-9)
+
+
+def test_a_hold_that_does_not_fit(export, protocols):
+    found = export(protocol=protocols["step"], sample_rate=1e10)
+    assert found.as_dict()["points"] == 1_000_000 and "End the record" in found.notes[0]
+    for hold, cause in [(1.0, "Lower the hold"), (-1e-6, "not negative"), (np.nan, "finite")]:
+        with pytest.raises(InputError, match=cause):
+            export(protocol=protocols["step"], hold=hold)
+
+
+@pytest.mark.parametrize(
+    "gain, span, amplitude, cause",
+    [(0.8, (-1, 1), 1, None), (0.8, None, 1, "rounds"), (-3, None, 3, "depend on its version")],
+)
+def test_a_red_pitaya_needs_no_offset(export, protocols, gain, span, amplitude, cause):
+    response = lab.Response.linear(gain)
+    found = export(protocol=protocols["step"], response=response, bits=14, span=span)
+    settings = found.as_dict("redpitaya")
+    assert (settings["amplitude"], settings["offset"]) == (pytest.approx(amplitude), 0)
+    assert cause in settings["notes"][-1] if cause else not settings["notes"]
+
+
+def test_files_that_should_be_exported_again(waveform, problem, laboratory, tmp_path):
+    def notes(form, change):
+        waveform.save(path := tmp_path / "w", form)
+        settings = tmp_path / "w.json"
+        settings.write_text(json.dumps(change(json.loads(settings.read_text()))))
+        return "".join(read_with_notes(path, problem, laboratory.damping)[1])
+
+    assert notes("redpitaya", dict) == notes("arb", dict) == ""
+    assert "rested at other levels" in notes("redpitaya", lambda x: x | {"low": 0.1})
+    assert "does not hold" in notes("arb", lambda x: {k: x[k] for k in x if k != "hold_s"})
+    (tmp_path / "w.json.incomplete").touch()
+    with pytest.raises(InputError, match="cut short"):
+        lab.read_waveform(tmp_path / "w", problem, laboratory.damping)
 
 
 def test_a_duration_is_rounded_up_to_whole_samples(export):
@@ -152,7 +200,7 @@ def test_bad_requests(export, solution, tmp_path):
 def test_an_arb_file_plays_the_same_on_either_reading_of_its_levels(
     export, protocols, problem, laboratory, tmp_path, name, span
 ):
-    found = export(protocol=protocols[name], response=VOLTS, bits=16, span=span)
+    found = export(protocol=protocols[name], response=VOLTS, bits=16, span=span, hold=0)
     found.save(path := tmp_path / "w.arb")
     header, data = path.read_text().split("Data:\n")
     fields, codes = dict(x.split(":") for x in header.splitlines()), np.array(data.split(), int)

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +94,17 @@ def test_a_red_pitaya_is_told_where_to_rest(results, tmp_path):
     options = ["--protocol", "step", "--rate", "5 MS/s", "--gain", "0.8 V", "--format", "redpitaya"]
     printed = run("export", results[0], *options, "--out", tmp_path / "w.csv").stdout
     levels = [float(level) for level in re.findall(r"Value ([\d.]+)", printed)]
-    assert levels == pytest.approx([0.8, 0.4], abs=5e-5)
+    assert "amplitude 1 and offset 0 V" in printed
+    # The board's nearest codes to 0.8 V and 0.4 V, of which the first may not pass the bound.
+    volts = pytest.approx([6552 / 8191, 3276 / 8191], abs=1e-6)
+    assert levels == volts and np.loadtxt(tmp_path / "w.csv")[[0, -1]] == volts
+
+
+@pytest.mark.parametrize("command", ["export --rate 5MHz", "simulate", "certify"])
+def test_a_folder_whose_saving_was_cut_short_is_refused(results, tmp_path, command):
+    folder = shutil.copytree(results[0], tmp_path / "run")
+    (folder / "summary.json.incomplete").touch()
+    assert "Solve again" in run(*command.split(), folder, code=2).stderr
 
 
 def test_the_spectrum_of_a_simulated_particle_at_rest(results, tmp_path):
@@ -132,6 +143,7 @@ def test_info_takes_the_readers_options(tmp_path):
         ("export DIR --rate 5MHz --out DIR/w.wav", "--format"),
         ("export DIR --rate 5MHz --format arb", "--gain or --table"),
         ("export DIR --rate 5MHz --as stiffness --gain 1V", "take neither"),
+        ("export DIR --rate 5MHz --hold 1s", "Lower the hold"),
         ("simulate DIR --protocol sine", "no file"),
         ("simulate DIR --noise 1mV", "--traces"),
         ("simulate DIR --leak 0.1 --traces DIR/x.h5", "--leak-frequency"),
