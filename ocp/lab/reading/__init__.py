@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ocp.lab.reading.channel import LAYOUTS, LIMIT_MIB, Channel, Request
+from ocp.lab.reading.channel import LAYOUTS, LIMIT_MIB, Channel, Request, is_even
 from ocp.lab.reading.clock import with_clock
 from ocp.lab.reading.formats import format_of
-from ocp.lab.reading.labels import factor
+from ocp.lab.reading.labels import factor, is_time
 from ocp.lab.trace import StoredRows, Trace
 from ocp.physics.units import positive
 from ocp.runtime.arrays import Array
@@ -20,6 +20,8 @@ from ocp.runtime.text import printable
 _READ_IN_PART = ("text", "LabVIEW", "LeCroy", "NumPy", "TDMS", "WAV")
 # Files of one run have one step, up to the digits to which it is stored.
 _SAME_STEP = 1e-5
+# The samples by which a channel is told from a clock.
+_GLANCE = 100_000
 
 
 def read_trace(
@@ -42,7 +44,7 @@ def read_trace(
     So does an option that does not apply to the file.
 
     Args:
-        channel: a name, or a number counted from 1. The default is the first.
+        channel: a name, or a number counted from 1. The default is the first that is no clock.
         step: seconds between samples, in place of the file's own times.
         time_unit: the unit of the file's times, such as "us", or a tick such as "12.5 ns".
         layout: "rows" or "columns" if those are segments, or "channels". "rows" also joins
@@ -75,7 +77,9 @@ def read_trace(
 def _blaming(request: Request, kind: str) -> Iterator[None]:
     """The formats' libraries raise all manner of errors at a damaged file."""
     try:
-        yield
+        # A value that is not finite is named once its channel is read.
+        with np.errstate(invalid="ignore"):
+            yield
     except InputError:
         raise
     except Exception as error:
@@ -139,7 +143,9 @@ def _trace(channel: Channel, request: Request, kind: str) -> Trace:
 def _chosen(channels: list[Channel], wanted: str | int | None, request: Request) -> Channel:
     if not channels:
         raise request.error("it holds times, but no signal.")
-    text = str(1 if wanted is None else wanted)
+    if wanted is None:
+        return _first_signal(channels, request)
+    text = str(wanted)
     named = [c for c in channels if text in (c.name, c.name.rpartition("/")[2])]
     if isinstance(wanted, str) and len(named) == 1:
         return named[0]
@@ -153,6 +159,26 @@ def _chosen(channels: list[Channel], wanted: str | int | None, request: Request)
         f"{wanted!r} does not name one channel. Give --channel a number from 1 to "
         f"{len(channels)}, or one of {names}."
     )
+
+
+def _first_signal(channels: list[Channel], request: Request) -> Channel:
+    """The first channel that is not a clock, whether or not the times were taken from it."""
+
+    def is_clock(channel: Channel) -> bool:
+        if len(channels) == 1 or channel.refusal or len(channel.values.shape) != 1:
+            return False
+        # Once the user has said where the times are, a nameless ramp is a signal.
+        doubtful = not channel.unit and request.time_column is None
+        suspect = doubtful or is_time(channel.name, channel.unit)
+        return suspect and is_even(channel.values[:_GLANCE])
+
+    place = next((n for n, channel in enumerate(channels) if not is_clock(channel)), 0)
+    if place:
+        request.notes.append(
+            f"{channels[0].name!r} rises like a clock, so {channels[place].name!r} was read "
+            "(--channel)."
+        )
+    return channels[place]
 
 
 def _joined(traces: list[Trace], paths: Sequence[str | Path]) -> Trace:

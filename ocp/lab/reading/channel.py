@@ -21,6 +21,8 @@ KNOWN_FORMATS = (
     "Traces are read from text, LabVIEW, NumPy, HDF5, MATLAB, TDMS and WAV files, and from the "
     "binary files of LeCroy, Keysight, Rigol and Tektronix."
 )
+# The share of its step by which an even ramp's steps may differ, and the stairs that make a ramp.
+_EVEN, _FEWEST_STAIRS = 0.4, 10
 # The answers that only some files call for, and which files those are.
 _APPLIES_TO = {
     "time_column": "a table or a file of arrays",
@@ -122,6 +124,19 @@ def is_ramp(values: Float[Array, " samples"]) -> bool:
     """Whether a column runs like a clock, which may stall, skip or restart now and then."""
     change = np.diff(np.asarray(values, float))
     return bool(len(change) and (change >= 0).mean() > 0.9 and (change > 0).mean() > 0.5)
+
+
+def is_even(values: Float[Array, " samples"]) -> bool:
+    """Whether a column rises at a steady rate, though rounding in print may make stairs of it."""
+    values = np.asarray(values, float)
+    steps = np.diff(values)
+    usual = np.median(steps) if len(steps) > 3 else 0.0
+    if usual > 0 and np.mean(np.abs(steps - usual) < _EVEN * usual) > 0.95:
+        return True
+    if np.count_nonzero(steps) < _FEWEST_STAIRS or not (steps >= 0).all():
+        return False
+    line = np.linspace(values[0], values[-1], len(values))
+    return bool(np.abs(values - line).max() <= steps.max() <= np.ptp(values) / _FEWEST_STAIRS)
 
 
 def is_index(values: Float[Array, " samples"]) -> bool:

@@ -1,5 +1,6 @@
 """From a column of times to an even clock."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,13 @@ from jaxtyping import Float
 
 from ocp.lab.reading.channel import Channel, Request, is_index
 from ocp.lab.reading.labels import Step, factor
+from ocp.lab.reading.rounding import even_step, last_digit
 from ocp.physics.units import positive, quantity
 from ocp.runtime.arrays import Array
 
 # How far, in steps, a time may lie from an even grid. Rounding in print may add to the first
 # figure up to the second, which stays under the half step by which a lost sample shows.
+# Coarser times must each round from the grid, to within the first figure.
 _JITTER, _ROUNDING = 0.02, 0.35
 # Two statements of one step agree to this share, however they were rounded.
 _SAME_STEP = 5e-3
@@ -47,7 +50,7 @@ def with_clock(channel: Channel, request: Request) -> Channel:
         return replace(channel, step=request.step, start=float(times[0]))
     found = _even(channel, times, request)
     for stated in channel.steps:
-        if _differ(stated.seconds, found.step or 0) and not request.step:
+        if _contradicts(stated, found.step or 0) and not request.step:
             request.notes.append(
                 f"{channel.clock} gives a step of {found.step:.6g} s, which was used, but the file "
                 f"also says {stated.text}. Settle it with --step or --time-unit if that is wrong."
@@ -57,6 +60,10 @@ def with_clock(channel: Channel, request: Request) -> Channel:
 
 def _differ(step: float, other: float) -> bool:
     return abs(step - other) > _SAME_STEP * other
+
+
+def _contradicts(stated: Step, step: float) -> bool:
+    return _differ(stated.seconds, step) and abs(step / stated.seconds - 1) > stated.rounding
 
 
 def _note_override(own: float, request: Request) -> None:
@@ -69,11 +76,15 @@ def _by_settings(channel: Channel, request: Request) -> Channel:
     steps, start = list(channel.steps), channel.start
     if request.time_unit and any(x.assumed == "s" for x in steps):
         scale = _unit_of_time(request.take("time_unit"), request)
-        steps = [Step(x.text, x.seconds * scale) if x.assumed == "s" else x for x in steps]
+        steps = [
+            x._replace(seconds=x.seconds * scale, assumed="") if x.assumed == "s" else x
+            for x in steps
+        ]
         start *= scale
-    step = steps[-1].seconds if steps else channel.step
+    best = min(reversed(steps), key=lambda x: x.rounding, default=None)
+    step = best.seconds if best else channel.step
     if request.step:
-        if step and all(_differ(x.seconds, request.step) for x in steps):
+        if step and all(_contradicts(x, request.step) for x in steps):
             _note_override(step, request)
         step = request.step
     elif not step:
@@ -81,16 +92,26 @@ def _by_settings(channel: Channel, request: Request) -> Channel:
             f"nothing gives the time between the samples of {channel.name!r}. "
             'Give it with --step, such as --step "200 ns".'
         )
-    elif any(_differ(x.seconds, step) for x in steps):
+    elif any(_contradicts(x, step) for x in steps):
         listed = ", and ".join(f"{x.text} gives {x.seconds:.6g} s" for x in steps[:5])
         raise request.error(f"its settings disagree on the step: {listed}. Settle it with --step.")
-    elif steps and all(x.assumed for x in steps):
-        text, _, unit = steps[-1]
-        request.notes.append(f"{text} has no unit and was taken in {unit} (--step).")
+    elif best:
+        request.notes.extend(_doubts(best, steps))
     if abs(start) > _FARTHEST_START * step:
         request.notes.insert(0, _TIME_OF_DAY)
         start = 0.0
     return replace(channel, step=step, start=start)
+
+
+def _doubts(used: Step, steps: list[Step]) -> Iterator[str]:
+    if all(x.assumed for x in steps):
+        yield f"{used.text} has no unit and was taken in {used.assumed} (--step)."
+    if used.rounding:
+        low, high = (1 / (used.seconds * (1 + side * used.rounding)) for side in (1, -1))
+        yield (
+            f"{used.text} may be rounded, so the rate lies between {low:.6g} and {high:.6g} Hz, "
+            "and every frequency is as unsure. Give the exact step with --step."
+        )
 
 
 def _seconds_each(
@@ -143,9 +164,16 @@ def _even(channel: Channel, times: Float[Array, " samples"], request: Request) -
     index = np.arange(len(times)) - (len(times) - 1) / 2
     step = float(index @ (times - times[0]) / (index @ index))
     worst = np.abs(times - times.mean() - step * index).max()
-    if step > 0 and worst <= min(_JITTER * step + _resolution(times), _ROUNDING * step):
+    single = np.abs(times).max() * float(np.finfo(np.float32).eps)
+    if step > 0 and worst <= min(_JITTER * step + max(last_digit(times), single), _ROUNDING * step):
         step = _shortest(step, max(2 * worst / len(times), 1e-12 * step))
         return replace(channel, step=step, start=float(times[0]))
+    if fitted := even_step(times, _JITTER):
+        request.notes.append(
+            f"The times are rounded too coarsely to show each step. An even step of {fitted:.6g} s "
+            "fits them all, and was used (--step)."
+        )
+        return replace(channel, step=fitted, start=float(times[0]))
     gaps = np.diff(times)
     usual = float(np.median(gaps))
     if not request.resample or not (gaps > 0).all():
@@ -164,17 +192,6 @@ def _even(channel: Channel, times: Float[Array, " samples"], request: Request) -
     values = np.array([np.interp(grid, times, x) for x in (rows.T if channel.transposed else rows)])
     request.notes.append("The uneven samples were interpolated linearly.")
     return replace(channel, values=values, step=step, start=float(times[0]), transposed=False)
-
-
-def _resolution(times: Float[Array, " samples"]) -> float:
-    """The last digit to which the largest times were printed, or that of single precision."""
-    size = np.abs(times).max()
-    leading = 10 ** np.floor(np.log10(size))
-    scaled = times[np.abs(times) >= min(leading, size)] / leading
-    for digits in range(7):
-        if np.abs(scaled - scaled.round(digits)).max() < 1e-10:
-            return float(leading * 10.0**-digits)
-    return float(size * np.finfo(np.float32).eps)
 
 
 def _shortest(value: float, uncertainty: float) -> float:

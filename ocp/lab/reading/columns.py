@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ocp.lab.reading.channel import NO_TIME_COLUMN, Channel, Request, is_index, is_ramp
+from ocp.lab.reading.channel import NO_TIME_COLUMN, Channel, Request, is_even, is_index, is_ramp
 from ocp.lab.reading.labels import factor, is_time
 from ocp.runtime.arrays import Array
 
 # A table with more columns than this is not read as channels.
 MOST_CHANNELS = 64
-# The share of its step by which an even ramp's steps may differ, as rounding in print makes them.
-_EVEN = 0.4
 _COUNTER = re.compile(r"(?i)chunk|block|segment|index|shot")
 
 
@@ -79,8 +77,8 @@ def _clocks(columns: list[Channel], request: Request, word: str) -> list[int]:
         )
     if len(columns) < 2 or named:
         return named if len(columns) > 1 else []
-    even = [n for n, column in enumerate(columns[:MOST_CHANNELS]) if _is_even(column.values)]
-    first = is_ramp(columns[0].values)
+    even = [n for n, column in enumerate(columns[:MOST_CHANNELS]) if is_even(column.values)]
+    first = is_ramp(columns[0].values) or 0 in even
     if rivals := [n for n in even if n and (first or not (request.step or columns[0].step))]:
         listed = " and ".join(_called(columns, n, word).lower() for n in [0] * first + rivals[:5])
         raise request.error(
@@ -89,12 +87,6 @@ def _clocks(columns: list[Channel], request: Request, word: str) -> list[int]:
             f"{NO_TIME_COLUMN}."
         )
     return [0] * first
-
-
-def _is_even(values: Float[Array, " samples"]) -> bool:
-    steps = np.diff(np.asarray(values, float))
-    usual = np.median(steps) if len(steps) > 3 else 0.0
-    return bool(usual > 0 and np.mean(np.abs(steps - usual) < _EVEN * usual) > 0.95)
 
 
 def _counts(values: Float[Array, " samples"]) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from ocp.lab.reading import containers, labview, lecroy, matlab, scopes, sound, text
+from ocp.lab.reading import containers, isf, labview, lecroy, matlab, scopes, sound, text
 from ocp.lab.reading.channel import KNOWN_FORMATS, Channel, Request
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import encoding_of
@@ -36,6 +36,8 @@ def format_of(path: Path) -> tuple[str, Callable[[Request], list[Channel]]]:
         return "LeCroy", lecroy.read_lecroy
     if head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE":
         return "WAV", sound.read_wav
+    if isf.MARK.match(head):
+        return "Tektronix", isf.read_isf
     for maker, mark in scopes.MARKS.items():
         if mark.match(head):
             return maker, scopes.read_scope

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from ocp.lab.reading.rounding import share_lost
 from ocp.physics.units import conversion
 from ocp.runtime.text import readings, tidy
 
@@ -71,11 +72,12 @@ def is_time(name: str, unit: str) -> bool:
 
 class Step(NamedTuple):
     """A setting that gives the time between samples, as written. `assumed` is the unit that was
-    taken for it, if it has none."""
+    taken for it, if it has none. `rounding` is the share that printing may have lost."""
 
     text: str
     seconds: float
     assumed: str = ""
+    rounding: float = 0.0
 
 
 class Settings:
@@ -105,9 +107,10 @@ class Settings:
             if match and (values := readings(match[1])):
                 beside = (found[key + end][1] for end in ("unit", "units") if key + end in found)
                 number = values.get(decimal, min(values.values()))
-                self._add(key, f"{name} = {text}", number, match[2] or unit or next(beside, ""))
+                unit = match[2] or unit or next(beside, "")
+                self._add(key, f"{name} = {text}", number, unit, share_lost(match[1]))
 
-    def _add(self, key: str, text: str, number: float, unit: str) -> None:
+    def _add(self, key: str, text: str, number: float, unit: str, rounding: float) -> None:
         kind = _KINDS[key]
         if kind == "rate":
             scale = (factor(unit, "Hz") or factor(unit, "S/s")) if unit else 1.0
@@ -120,6 +123,6 @@ class Settings:
             if kind == "start":
                 self.numbers[kind] = number * scale
             elif number > 0:
-                self.steps.append(Step(text, number * scale, "" if known else "s"))
+                self.steps.append(Step(text, number * scale, "" if known else "s", rounding))
         if self.steps:
             self.numbers["step"] = self.steps[-1].seconds

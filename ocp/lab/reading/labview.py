@@ -9,6 +9,8 @@ import numpy as np
 
 from ocp.lab.reading.channel import Channel, Request
 from ocp.lab.reading.columns import clocked
+from ocp.lab.reading.labels import Step
+from ocp.lab.reading.rounding import share_lost
 from ocp.lab.reading.table import cells_of, is_cut, lines_of, numbers_of
 from ocp.runtime.text import parse_number, readings
 
@@ -76,9 +78,20 @@ def _block(
         if len(values) < number("Samples", n):
             request.truncated(f"it declares {field('Samples', n)} samples, and has {len(values)}")
         step, start = number("Delta_X", n) or None, number("X0", n)
-        channels.append(Channel(names[n], values, field("Y_Unit_Label", n), step, start))
+        text = field("Delta_X", n)
+        steps = (Step(f"Delta_X = {text}", step, rounding=share_lost(text)),) if step else ()
+        unit = field("Y_Unit_Label", n)
+        channels.append(Channel(names[n], values, unit, step, start, steps=steps))
     timed = any(names[n] == _TIMES for n in columns) or request.time_column is not None
     return clocked(channels, request) if timed else channels
+
+
+def _step_by_starts(blocks: list[Channel]) -> float | None:
+    """X0 has more digits than Delta_X, so blocks that run on tell what that was rounded from."""
+    step = (blocks[-1].start - blocks[0].start) / sum(len(x.values) for x in blocks[:-1])
+    stated = [x for block in blocks for x in block.steps]
+    fits = stated and all(abs(step / x.seconds - 1) < x.rounding for x in stated)
+    return step if fits else None
 
 
 def _in_sequence(blocks: list[Channel]) -> Channel:
@@ -87,7 +100,8 @@ def _in_sequence(blocks: list[Channel]) -> Channel:
     if len(blocks) == 1:
         return first
     if all(block.times is None for block in blocks):
-        times = [x.start + (x.step or 0) * np.arange(len(x.values)) for x in blocks]
+        step = _step_by_starts(blocks)
+        times = [x.start + (step or x.step or 0) * np.arange(len(x.values)) for x in blocks]
     else:
         times = [np.zeros(1) if block.times is None else block.times for block in blocks]
     if not all(late[0] > early[-1] for early, late in pairwise(times)):

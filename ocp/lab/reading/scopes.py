@@ -14,32 +14,39 @@ from ocp.lab.reading.channel import Channel, Request
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import printable
 
+# A .bin file's twelfth byte is the highest of a count or of a long size, so it is zero.
 MARKS = {
-    "Keysight": re.compile(rb"AG(01|03|10)..[\0-\x1f]", re.S),
-    "Rigol": re.compile(
-        rb"RG0[13]..[\0-\x1f]|[\xa1\xa5]\xa5[\0\x38\xa4][\0\1]|\x01\xff\xff\xff", re.S
-    ),
-    "Tektronix": re.compile(rb"(\x0f\x0f|\xf0\xf0):WFM#|[ -~\n]*:CURVE? #"),
+    "Keysight": re.compile(rb"AG(01|03|10).{7}\0", re.S),
+    "Rigol": re.compile(rb"RG0[13].{7}\0|[\xa1\xa5]\xa5[\0\x38\xa4][\0\1]|\x01\xff\xff\xff", re.S),
+    "Tektronix": re.compile(rb"(\x0f\x0f|\xf0\xf0):WFM#"),
 }
-# The library holds the codes, the volts and the times of every sample.
-_EXPANSION = 24
+# Against that oscilloscope's own CSV, the library's volts are 15% high and its times are shifted.
+_DS1000Z = b"\x01\xff\xff\xff"
+# The library holds the codes, the volts and the times of every sample. Of a Keysight file it
+# holds only two copies, beside which the samples are made doubles.
+_EXPANSION, _KEYSIGHT_EXPANSION = 24, 4
 # It parses a whole FastFrame file again for each frame.
 _MOST_FRAMES = 500
 _UNITS = {"v": "V", "a": "A", "w": "W"}
-_EXPORT = "Export the waveform from the oscilloscope as CSV, HDF5 or MATLAB."
+EXPORT = "Export the waveform from the oscilloscope as CSV, HDF5 or MATLAB."
 
 
 def read_scope(request: Request) -> list[Channel]:
-    request.check_size(_EXPANSION * request.path.stat().st_size, "decoding this file")
     with open(request.path, "rb") as file:
         head = file.read(4096)
     maker = next((name for name, mark in MARKS.items() if mark.match(head)), "Rigol")
-    _check_length(head, request)
+    if head.startswith(_DS1000Z):
+        raise request.error(
+            "the volts and times of a Rigol DS1000Z or MSO1000Z .wfm file cannot be read "
+            "correctly. Save the waveform from the oscilloscope as CSV."
+        )
+    expansion = _KEYSIGHT_EXPANSION if maker == "Keysight" else _EXPANSION
+    request.check_size(expansion * request.path.stat().st_size, "decoding this file")
     try:
         module = "RigolWFM.agilent_agxx_bin" if maker == "Keysight" else "RigolWFM.wfm"
         library = optional(module, f"Reading a {maker} binary file")
     except InputError as error:
-        raise request.error(f"{error}. {_EXPORT}") from error
+        raise request.error(f"{error}. {EXPORT}") from error
     try:
         # It prints what it also returns or raises.
         with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
@@ -49,26 +56,11 @@ def read_scope(request: Request) -> list[Channel]:
     except Exception as error:
         raise request.error(
             f"this kind of {maker} binary file cannot be read, or it is cut short "
-            f"({printable(str(error))[:200]}). {_EXPORT}"
+            f"({printable(str(error))[:200]}). {EXPORT}"
         ) from error
     if not found:
-        raise request.error(f"this {maker} file holds no analogue waveform over time. {_EXPORT}")
+        raise request.error(f"this {maker} file holds no analogue waveform over time. {EXPORT}")
     return found
-
-
-def _check_length(head: bytes, request: Request) -> None:
-    """The library would take a cut .isf file for a short one, and its codes as signed integers."""
-    if not (curve := re.search(rb":CURVE? #(\d)", head)):
-        return
-    start = curve.end() + int(curve[1])
-    declared, present = int(head[curve.end() : start] or 0), request.path.stat().st_size - start
-    if present < declared:
-        raise request.error(
-            f"the file is truncated: it declares {declared} bytes, and has {present}."
-        )
-    odd = rb'BN_F\w* (RP|FP)|BYT_N\w* [48]|PT_F\w* ENV|XUN\w* "(?!s")'
-    if found := re.search(odd, head[: curve.start()]):
-        raise request.error(f"an .isf file with {found[0].decode()!r} cannot be read. {_EXPORT}")
 
 
 def _keysight(library: Any, request: Request) -> list[Channel]:
@@ -101,7 +93,7 @@ def _other(library: Any, request: Request) -> list[Channel]:
     first = library.Wfm.from_file(str(request.path))
     count = getattr(first, "frame_count", 1)
     if count > _MOST_FRAMES:
-        raise request.error(f"it has {count} frames, and {_MOST_FRAMES} can be read. {_EXPORT}")
+        raise request.error(f"it has {count} frames, and {_MOST_FRAMES} can be read. {EXPORT}")
     later = (library.Wfm.from_file(str(request.path), frame=n) for n in range(1, count))
     frames = zip(channels(first), *map(channels, later), strict=True)
     return [replace(parts[0], members=parts) for parts in frames]

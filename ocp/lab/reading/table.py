@@ -75,8 +75,9 @@ def _filled(
     """Without the lines at either end that hold a time and no sample, as Keysight writes them."""
 
     def is_bare(n: int) -> bool:
-        whole = n < len(lines) - 1 and len(cells_of(lines[n], delimiter)) > columns[-1] > 0
-        return whole and bool(_BARE.fullmatch(lines[n]))
+        cells = cells_of(lines[n], delimiter)
+        whole = n < len(lines) - 1 and len(cells) > columns[-1] > 0
+        return whole and not any(cells[1:]) and bool(_BARE.fullmatch(lines[n]))
 
     head, tail = (len(list(takewhile(is_bare, order))) for order in (rows, reversed(rows)))
     if head == len(rows) or not head + tail:
@@ -116,6 +117,8 @@ def _parts(
     spoilt = len(list(takewhile(is_spoilt, reversed(head))))
     if 0 < spoilt < len(head) and numeric(head[-spoilt - 1]) == [False] * len(columns):
         first -= spoilt
+    elif 0 < spoilt == len(head):
+        request.notes.append(f"Line {head[-1] + 1} was taken as a header, though it has numbers.")
     if last < len(used):
         request.notes.append(f"The text after line {used[last - 1] + 1} was left out.")
     return [cells_of(lines[n], delimiter) for n in head], used[first:last]

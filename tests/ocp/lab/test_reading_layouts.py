@@ -1,5 +1,6 @@
 """Clocks that a file leaves open, and the layouts of instruments and scripts."""
 
+import gc
 import struct
 import sys
 
@@ -211,6 +212,58 @@ def test_labview(path, x_columns, decimal):
         lab.read_trace(path)
 
 
+def test_a_delta_x_that_is_rounded_in_print(path):
+    def read(text, blocks, rate, **options):
+        path.write_text(labview("No", blocks, 20 / rate).replace("2e-07", text))
+        return lab.read_trace(path, **options)
+
+    assert "between 1023.02 and 1024.07 Hz" in read("0.000977", [X], 1024).notes[0]
+    assert "may be rounded" in read("0.000020", [X], 51_200).notes[0]
+    assert read("0.000020", [X], 51_200, step=1 / 51_200).notes == ()
+    assert read("0.001000", [X], 1000).notes == read("0.000125", [X], 8000).notes == ()
+    check(read("0.000020", [X, Y], 51_200, channel="y"), [*X, *Y], 1 / 51_200)
+
+
+@pytest.mark.parametrize("form", ["%.5g", "%.2f"])
+def test_a_clock_that_is_rounded_to_more_than_its_step(path, form):
+    times = 97 + np.arange(1000) / 145
+    values = np.resize(X, 1000)
+    np.savetxt(path, np.column_stack([values, times]), ["%.15g", form])
+    with pytest.raises(InputError, match="--time-column 2"):
+        lab.read_trace(path)
+    trace = lab.read_trace(path, time_column=2)
+    assert trace.step == pytest.approx(1 / 145, rel=1e-5) and "rounded" in trace.notes[-1]
+    np.testing.assert_array_equal(np.ravel(trace.values), values)
+
+    # A lost sample still shows, here and on a clock that ticks once a sample.
+    for gapped in (times, np.arange(1000) / 100):
+        np.savetxt(path, np.delete(np.column_stack([gapped, values]), 700, 0), form, header="t x")
+        with pytest.raises(InputError, match="uneven"):
+            lab.read_trace(path)
+
+
+def test_a_clock_in_single_precision(path):
+    hdf5(path, {"t": (3000 + np.arange(999) / 3e3).astype("f4"), "x": np.resize(X, 999)})
+    assert lab.read_trace(path).step == pytest.approx(1 / 3e3, rel=1e-5)
+
+
+def test_a_clock_is_never_the_default_channel(path):
+    hdf5(path, {"elapsed": TIMES, "x": X}, dt=2e-7)
+    check(trace := lab.read_trace(path), X, start=0)
+    assert "'elapsed' rises like a clock" in trace.notes[0]
+    check(lab.read_trace(path, channel=1), TIMES, start=0)
+    table(path, TIMES, X, header="time,x")
+    check(lab.read_trace(path, time_column="none", step=2e-7), X, start=0)
+    table(path, np.round(np.arange(200) / 300, 2), values := np.resize(X, 200))
+    check(lab.read_trace(path, step=1 / 300), values, 1 / 300, 0)
+
+
+def test_the_step_that_is_least_rounded_is_used(path):
+    table(path, X, header="Sample Rate: 1024 Hz\nSample Interval: 0.000977 s\nx")
+    check(trace := lab.read_trace(path), X, 1 / 1024, 0)
+    assert trace.notes == ()
+
+
 @pytest.mark.parametrize(
     "stored", [(CODES * 256).astype("i2"), (CODES + 128).astype("u1"), (CODES / 128).astype("f4")]
 )
@@ -250,37 +303,75 @@ def test_matlab_73_with_cells_and_objects(path):
     check(lab.read_trace(path), [X, Y])
 
 
-def keysight(path):
+def keysight(path, values=VALUES, mark=b"AG10"):
+    """Rigol's .bin files have the same layout."""
     records = b""
-    for n, x in enumerate(VALUES):
-        header = struct.pack("<5If3d2I", 140, 1, 1, 20, 1, 4e-6, 0, 2e-7, -1e-6, 2, 1)
+    for n, x in enumerate(values):
+        header = struct.pack("<5If3d2I", 140, 1, 1, len(x), 1, 4e-6, 0, 2e-7, -1e-6, 2, 1)
         header += struct.pack("<56s16sdI", b"", b"1", 0.1 * n, n + 1)
-        records += header + struct.pack("<IHHI", 12, 1, 4, 80) + x.astype("<f4").tobytes()
-    path.write_bytes(b"AG10" + struct.pack("<II", 12 + len(records), len(VALUES)) + records)
+        records += header + struct.pack("<IHHI", 12, 1, 4, 4 * len(x)) + x.astype("<f4").tobytes()
+    path.write_bytes(mark + struct.pack("<II", 12 + len(records), len(values)) + records)
 
 
-def isf(path):
+def isf(path, codes=CODES[0], code=">i2", zero=0, end=b""):
+    data, code = np.asarray(codes, code).tobytes(), np.dtype(code)
+    form, order = {"i": "RI", "u": "RP", "f": "FP"}[code.kind], "LM"[code.byteorder == ">"]
     header = (
-        ':WFMPRE:BYT_NR 2;BN_FMT RI;BYT_OR MSB;NR_PT 20;XUNIT "s";XINCR 2.0E-7;XZERO -1.0E-6;'
-        'PT_OFF 0;YUNIT "V";YMULT 0.015625;YOFF 0;YZERO 0;:CURVE #240'
+        f":WFMPRE:BYT_NR {code.itemsize};BN_FMT {form};BYT_OR {order}SB;NR_PT {len(codes)};"
+        'WFID "Ch1, DC coupling";XUNIT "s";XINCR 2.0E-7;XZERO -6.0E-7;PT_OFF 2;YUNIT "V";'
+        f"YMULT 0.015625;YOFF {zero};YZERO 0;:CURVE #{len(str(len(data)))}{len(data)}"
     )
-    path.write_bytes(header.encode() + CODES[0].astype(">i2").tobytes())
+    path.write_bytes(header.encode() + data + end)
 
 
 @pytest.mark.parametrize("write, values", [(keysight, VALUES), (isf, X)])
-def test_oscilloscope_binaries(path, monkeypatch, write, values):
+def test_oscilloscope_binaries(path, write, values):
     pytest.importorskip("RigolWFM")
     write(path)
     check(lab.read_trace(path), values)
-    whole = path.read_bytes()
-    path.write_bytes(whole[:-6])
+    path.write_bytes(path.read_bytes()[:-6])
     with pytest.raises(InputError, match=r"truncated|cut short"):
         lab.read_trace(path)
-    path.write_bytes(whole)
-    for module in ("RigolWFM.wfm", "RigolWFM.agilent_agxx_bin"):
-        monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=r"(Keysight|Tektronix) binary.*\[lab\].*as CSV"):
+
+
+def test_a_missing_library_is_named(path, monkeypatch):
+    keysight(path)
+    monkeypatch.setitem(sys.modules, "RigolWFM.agilent_agxx_bin", None)
+    with pytest.raises(InputError, match=r"Keysight binary.*\[lab\].*as CSV"):
         lab.read_trace(path)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # RigolWFM leaves a Rigol file open.
+@pytest.mark.parametrize("mark, maker", [(b"AG10", "Keysight"), (b"RG01", "Rigol")])
+def test_a_bin_file_is_known_whatever_its_size(path, mark, maker):
+    pytest.importorskip("RigolWFM")
+    keysight(path, [values := np.resize(X, 600_000)], mark)
+    trace = lab.read_trace(path)
+    gc.collect()
+    assert (trace.format, trace.step) == (maker, 2e-7)
+    np.testing.assert_array_equal(np.ravel(trace.values), values)
+    path.write_text(f"{mark.decode()} (s),x\n0.0,1.0\n0.5,2.0\n")
+    assert lab.read_trace(path).format == "text"
+
+
+@pytest.mark.parametrize("end", [b"", b"\n", b"\r\n"])
+@pytest.mark.parametrize("code, zero", [("i1", 0), (">i2", 0), ("<i2", 7), ("u1", 128), (">f4", 0)])
+def test_an_isf_file_may_end_in_the_code_of_a_line_feed(path, code, zero, end):
+    codes = np.append(CODES[0] + zero, [13, 10])
+    isf(path, codes, code, zero, end)
+    check(trace := lab.read_trace(path), (codes - zero) / 64)
+    assert (trace.unit, trace.notes) == ("V", ())
+
+
+def test_oscilloscope_files_that_would_be_misread(path):
+    path.write_bytes(b"\x01\xff\xff\xff".ljust(4000, b"\0"))
+    with pytest.raises(InputError, match=r"DS1000Z.*as CSV"):
+        lab.read_trace(path)
+    for old, new, cause in [(b"XUNIT", b"PT_F ENV;XUNIT", "envelope"), (b"YMULT", b"Y", "YMULT")]:
+        isf(path)
+        path.write_bytes(path.read_bytes().replace(old, new))
+        with pytest.raises(InputError, match=cause):
+            lab.read_trace(path)
 
 
 def test_an_unknown_binary_is_not_called_damaged(path):

@@ -177,3 +177,9 @@ def test_choosing_a_channel(read):
 def test_an_assumed_unit_is_noted(read):
     assert "taken as seconds" in read(CLEAN).notes[0]
     assert read(CLEAN, time_unit="ms").step == pytest.approx(2e-10)
+
+
+def test_a_first_line_is_not_lost_unseen(read):
+    """`0.5,0,` looks like a time with a decimal comma, and no sample."""
+    assert read(rows("{a},{n},"), time_column=2, step=1).samples == 40
+    assert "Line 1 was taken as a header" in read("n/a,1.5,2.5\n" + CLEAN).notes[0]
