@@ -18,12 +18,19 @@ _GROUP, _MISFIT_GROUPS = 0.01, 20
 _EVIDENCE = 25.0
 # A poor fit gives up the top of its band, down to this multiple of the corner.
 _LEAST_REACH = 6.0
+# The standard errors by which an exposure must show.
+_CLEAR = 4.0
 
 
 @dataclass(frozen=True)
 class Corner:
-    """`numbers` holds the logs of the variance, the corner frequency κ/2πγ and a white floor, and
-    then of the width γ/2πm if the data show it. Only the `free` bins are fitted."""
+    """`numbers` holds the logs of the variance, the corner frequency κ/2πγ and the density at half
+    the sample rate, and then of the width γ/2πm if the data show it. Only the `free` bins are
+    fitted.
+
+    White noise adds a constant to the density, and a camera's exposure takes one away. The third
+    number stands for both, so neither pulls the corner.
+    """
 
     data: Periodogram
     step: float
@@ -40,7 +47,7 @@ class Corner:
         lines, free = data.lines(None)
         area = np.cumsum(data.density * free) * data.resolution
         half = data.frequencies[area.searchsorted(area[-1] / 2)]
-        floor = np.median(data.density[-len(free) // 10 :]) / 2
+        floor = np.median(data.density[-len(free) // 10 :])
         first = cls(data, trace.step, free, lines, np.log([area[-1], half, floor]))
         while first.free.sum() >= _FEWEST_BINS:
             fit = first._best()
@@ -51,8 +58,32 @@ class Corner:
         return None
 
     def model(self, frequencies: Float[Array, " f"]) -> Float[Array, " f"]:
-        variance, corner, floor, width = [*np.exp(self.numbers), np.inf][:4]
-        return variance * line_shape.sampled(frequencies, corner, width, self.step) + floor
+        thermal = self._thermal(np.append(frequencies, 0.5 / self.step))
+        return np.maximum(thermal[:-1] - thermal[-1], 0) + np.exp(self.numbers[2])
+
+    def _thermal(self, frequencies: Float[Array, " f"]) -> Float[Array, " f"]:
+        variance, corner, _, width = [*np.exp(self.numbers), np.inf][:4]
+        return variance * line_shape.sampled(frequencies, corner, width, self.step)
+
+    def exposure(self) -> float:
+        """The seconds over which each sample is a mean, if there is no noise. It is 0 unless the
+        density falls clearly below that of momentary samples with no inertia."""
+
+        def top(numbers: Array) -> float:
+            return replace(self, numbers=numbers)._thermal(np.array([0.5 / self.step]))[0]
+
+        def shortfall(numbers: Array) -> float:
+            return np.log(top(numbers)) - numbers[2]
+
+        slopes = optimize.approx_fprime(self.numbers, shortfall, 1e-6)
+        error = np.sqrt(slopes @ self.covariance() @ slopes)
+        if len(self.numbers) > 3 or not shortfall(self.numbers) > _CLEAR * error:
+            return 0.0
+        variance, corner, level = np.exp(self.numbers)
+        lost = (top(self.numbers) - level) / (2 * self.step * variance)
+        times = self.step * np.linspace(0, 1, 101)[1:]
+        tail, whole = line_shape.exposed(corner, times)
+        return float(np.interp(lost, 1 - whole / tail, times))
 
     def covariance(self) -> Float[Array, "3_or_4 3_or_4"]:
         """Of `numbers`, widened by a reduced χ² above 1."""

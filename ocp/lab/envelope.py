@@ -10,6 +10,8 @@ from ocp.lab.estimate import Estimate, normal
 from ocp.lab.peaks import Group, Peaks
 from ocp.runtime.arrays import Array
 
+# The chance below which the frequency is said to move.
+MOVES = 2e-3
 # Slow cosines that follow a drift, and the blocks of time whose scatter gives the errors.
 _DRIFT_TERMS, _FINE_BLOCKS, _COARSE_BLOCKS = 6, 300, 24
 _FEWEST_SAMPLES, _MOST_SAMPLES = 120, 200_000

@@ -56,3 +56,15 @@ def sampled(
     decay = 2 * np.pi * step * rates[:, None]
     turn = 4 * np.exp(-decay) * np.sin(np.pi * step * frequencies[None, :]) ** 2
     return 2 * step * (shares @ (-np.expm1(-2 * decay) / (np.expm1(-decay) ** 2 + turn))).real
+
+
+def exposed(
+    corner: float, exposure: Float[Array, "*shape"] | float
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """The factors on an overdamped particle's correlation between frames, and on its variance,
+    when each frame is a mean over `exposure` seconds.
+
+    With a = 2π corner × exposure, they are 2 (cosh a − 1) / a² and 2 (a − 1 + exp(−a)) / a².
+    """
+    a = 2 * np.pi * corner * np.asarray(exposure)
+    return (2 * np.sinh(a / 2) / a) ** 2, 2 * (a + np.expm1(-a)) / a**2

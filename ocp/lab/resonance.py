@@ -1,11 +1,12 @@
 """Finding one axis's peak in a spectrum, and measuring it whether or not it is broadened."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ocp.lab.envelope import Wander, wander
+from ocp.lab.envelope import MOVES, Wander, wander
 from ocp.lab.estimate import Z95, Estimate, normal
 from ocp.lab.grouping import grouped, is_lump
 from ocp.lab.peaks import DISTINCT_WIDTHS, Group, Peaks
@@ -21,12 +22,12 @@ _ANCHORS_AN_OCTAVE = 4
 # How far from `near` the peak may lie, as a share of it.
 SEARCH = 0.15
 _FEWEST_BINS, _RESOLVED_BINS, _MOST_PERIODS = 30, 2.0, 2**16
-# The chance below which the frequency is said to move.
-MOVES = 2e-3
 # The band in which a peak is followed over time, in its own breadths each way.
 _LEAST_REACH, _MOST_REACH = 1.5, 12.0
 # The share of the spectrum at its own centre for which another peak is listed.
 _STANDS_OUT = 0.6
+# The share of its own height to which the spectrum dips between a peak and a stronger one.
+_DIP = 0.8
 # More lines than this beside a narrow peak are its own lumps.
 _MOST_DRIVES = 2
 # No drift has quite the shape that is fitted. That puts about this share on the damping.
@@ -128,9 +129,24 @@ class Survey:
         (low, high), tall = self.fit.data.frequencies[[0, -1]], self.fit.stands_out()
         return [n for n, x in enumerate(self.axes) if tall[x].any() and low < self.centre(n) < high]
 
+    @cached_property
+    def shoulders(self) -> list[int]:
+        """The axes from which the fitted spectrum rises to a stronger one with no dip between."""
+        fit, axes = self.fit, range(len(self.axes))
+        model = fit.floor(fit.data.frequencies) + sum(map(fit.model, self.axes))
+        summits = [int(np.argmax(fit.model(pieces))) for pieces in self.axes]
+
+        def leans(low: int, high: int) -> bool:
+            between = model[min(low, high) : max(low, high) + 1]
+            return model[high] > model[low] and between.min() > _DIP * model[low]
+
+        clear = self.clear()
+        return [n for n in axes if any(leans(summits[n], summits[m]) for m in clear)]
+
     def _nearest(self, near: float) -> int | None:
         distance, clear = [abs(self.centre(n) - near) for n in range(len(self.axes))], self.clear()
         close = [n for n, x in enumerate(distance) if x < max(SEARCH * near, self.breadth(n) / 2)]
+        close = [n for n in close if n not in self.shoulders]
         # A hump in the floor is chosen only if no sharper peak stands on it.
         sharpest = min((self.breadth(n) for n in close if n in clear), default=np.inf)
         peaks = [n for n in close if n in clear and self.breadth(n) < DISTINCT_WIDTHS * sharpest]

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ocp.lab import line_shape
 from ocp.lab.clipping import Limits
 from ocp.lab.corner import Corner
+from ocp.lab.envelope import MOVES
 from ocp.lab.estimate import Estimate, entries, normal
 from ocp.lab.periodogram import POOR_FIT
-from ocp.lab.resonance import BROAD, MOVES, SEARCH, Measurement, Survey
+from ocp.lab.resonance import BROAD, SEARCH, Measurement, Survey
 from ocp.lab.trace import Trace
 from ocp.physics.units import positive, readable
 from ocp.runtime.arrays import Array
@@ -128,6 +130,7 @@ def _resonant(survey: Survey, axis: int, near: float, unit: str) -> Spectrum:
         faults.append("This is no peak, and the spectrum is not an overdamped particle's either.")
     if any(abs(line - near) < abs(centre - near) - survey.breadth(axis) for line in lines):
         notes.append("A narrow line nearer to --near than this peak was taken for a drive.")
+    notes += _shoulders(survey, near, abs(survey.centre(axis) - near))
     return Spectrum(
         frequency=peak.frequency,
         damping=Estimate(*(2 * np.pi * part for part in width)),
@@ -143,6 +146,15 @@ def _resonant(survey: Survey, axis: int, near: float, unit: str) -> Spectrum:
         broadened=peak.broadened,
         usable=not faults,
     )
+
+
+def _shoulders(survey: Survey, near: float, within: float) -> list[str]:
+    """A sentence on the shoulder nearest to `near`, if the user may have meant it."""
+    close = [x for x in map(survey.centre, survey.shoulders) if abs(x - near) < within]
+    return [
+        f"The rise at {readable(centre, 'Hz')} is only a shoulder, with no summit of its own."
+        for centre in sorted(close, key=lambda x: abs(x - near))[:1]
+    ]
 
 
 def _broadening(peak: Measurement) -> str:
@@ -190,6 +202,13 @@ def _overdamped(trace: Trace, near: float) -> Spectrum | None:
     notes = ["The particle is overdamped, so its spectrum was fitted whole, with its aliases."]
     if top < 0.3 / trace.step:
         notes.append(f"Above {readable(top, 'Hz', 3)} it has another shape, and was left out.")
+    if exposure := fit.exposure():
+        tail = float(line_shape.exposed(corner.value, exposure)[0])
+        variance = Estimate(*(part / tail for part in variance))
+        notes.append(
+            f"Each sample looks like a mean over {readable(exposure, 's', 2)} or more, as a "
+            "camera's exposure makes it. The corner and the variance allow for that."
+        )
     if misfit > POOR_FIT:
         notes.append(f"The fit is poor (reduced χ² {misfit:.1f}), and its intervals were widened.")
     usable = inertial and 1 / _VOUCHES < near / frequency.value < _VOUCHES
@@ -221,7 +240,7 @@ def _overdamped(trace: Trace, near: float) -> Spectrum | None:
 
 def _nothing_found(near: float, survey: Survey) -> str:
     message = f"No thermal peak lies within {SEARCH:.0%} of {readable(near, 'Hz')}."
-    if peaks := sorted(map(survey.centre, survey.clear())):
+    if peaks := sorted(survey.centre(n) for n in survey.clear() if n not in survey.shoulders):
         listed = ", ".join(readable(peak, "Hz") for peak in peaks)
         message += f" There are peaks at {listed}: give one as --near."
     if close := [line for line in survey.lines if abs(line - near) < SEARCH * near]:
@@ -230,4 +249,4 @@ def _nothing_found(near: float, survey: Survey) -> str:
             f"for the resolution of {readable(survey.fit.data.resolution, 'Hz')}: it is a drive, "
             "or a peak that needs a longer record."
         )
-    return message
+    return " ".join([message, *_shoulders(survey, near, SEARCH * near)])

@@ -149,6 +149,44 @@ def test_a_corner_is_fitted_with_its_aliases(corner):
     assert "corner" in lab.plot(found).get_suptitle()
 
 
+@pytest.mark.parametrize("open_for, noise", [(50, 0), (25, 0), (50, 0.5), (1, 0)])
+def test_a_cameras_exposure_does_not_pull_the_corner(open_for, noise):
+    """Each frame is the mean of the first `open_for` of 50 positions, whose variance is 1."""
+    kept, random = np.exp(-2 * np.pi * 15 * 0.01 / 50), np.random.default_rng(0)
+    path = signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], random.normal(size=40_000 * 50))
+    frames = path.reshape(-1, 50)[:, :open_for].mean(axis=1) + noise * random.normal(size=40_000)
+    found = lab.fit_spectrum(lab.Trace(frames, 0.01), 15)
+    assert abs(found.corner.value - 15) < 3 * found.corner.error < 2 and found.frequency is None
+    named = open_for > 1 and not noise
+    assert ("exposure" in "".join(found.notes)) == named
+    assert found.variance.value == pytest.approx(1, abs=0.03 if named else 0.1)
+
+
+def test_a_shoulder_is_no_peak():
+    floor = 1.7 * np.random.default_rng(3).normal(size=SAMPLES)
+    values = thermal(0) + 0.3 * thermal(1, 70e3, 6e4) + floor
+    with pytest.raises(InputError, match=r"peaks at 61\.\d+ kHz: .* is only a shoulder"):
+        fit(values, 78e3)
+    found = fit(values, 70e3)
+    assert found.frequency.covers(FREQUENCY) and "only a shoulder" in found.notes[0]
+
+
+def roaming(seed):
+    """A peak that falls by 1.5% for each kT and swings by 2.5%, with a drive in its upper flank."""
+    kept, kicks = np.exp(-4700 * STEP), np.random.default_rng(seed).normal(size=(2, SAMPLES))
+    z = signal.lfilter([np.sqrt((1 - kept**2) / 2)], [1, -kept], kicks[0] + 1j * kicks[1])
+    frequency = 45e3 * (1 - 0.015 * np.abs(z) ** 2 + 0.025 * np.sin(7 * TIMES / TIMES[-1]))
+    carrier = np.exp(2j * np.pi * STEP * np.cumsum(frequency))
+    return np.sqrt(2) * (z * carrier).real + 0.25 * tone(45.3e3)
+
+
+@pytest.mark.parametrize("seed", [19, 41])
+def test_a_peak_that_roams_is_not_cut_in_two(seed):
+    low, high = (fit(roaming(seed), near) for near in (42e3, 46e3))
+    assert low.broadened and low.other_peaks == () and low.frequency == high.frequency
+    assert low.frequency.covers(45e3)
+
+
 def test_clipping_is_named():
     found = lab.fit_spectrum(lab.Trace(thermal(0).clip(-2, 2), STEP), 62e3)
     assert "clipped" in found.notes[0]
