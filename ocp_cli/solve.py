@@ -121,7 +121,7 @@ def solve(
         for warning in summary["warnings"]:
             common.note(f"Warning: {warning}")
         if summary["status"] != "solved":
-            common.note(f"Error: {_complaint(summary)}")
+            common.note(f"Error: {summary['message']}")
         if out is not None and folder != out:
             common.note(f"The earlier result in {out} is unchanged.")
     raise typer.Exit(common.exit_code(summary["status"]))
@@ -170,16 +170,3 @@ def _true_force(solution: "Solution", progress: common.Progress) -> dict[str, An
     landing = land(problem, solution.protocol)
     allowed = 0.0 if problem.tolerance is None else float(problem.tolerance.miss)
     return {"ensemble": landing.as_dict(), "warnings": landing.warnings(allowed)}
-
-
-def _complaint(summary: dict[str, Any]) -> str:
-    from ocp.physics.units import readable
-
-    seconds = summary.get("minimal_time_seconds")
-    if summary["status"] == "infeasible" and seconds is not None:
-        asked = readable(summary["duration_seconds"], "s")
-        return (
-            f"The duration, {asked}, is below the minimal time, {readable(seconds, 's', 6)} "
-            f"(s = {summary['minimal_time']:.9g}). Allow more time or widen the bounds."
-        )
-    return summary["message"]

@@ -1,6 +1,7 @@
 """Problem files in TOML, in laboratory units or in the model's own."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,13 @@ from ocp.runtime.errors import InputError
 from ocp.runtime.text import read_text
 
 _MAX_BYTES = 2**20
+# The parser's time and memory grow as the square of a key's dots. A known key has one at most.
+_MOST_DOTS = 16
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|"(?:\\.|[^"\\\n])*"?'''
+    r"""|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*""",
+    re.S,
+)
 
 
 def read_problem(path: str | Path) -> tuple[Transition, Laboratory | None]:
@@ -26,6 +34,10 @@ def read_problem(path: str | Path) -> tuple[Transition, Laboratory | None]:
 
 def read_fields(path: str | Path) -> Fields:
     text = read_text(path, _MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    bare = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    for number, line in enumerate(bare.split("\n"), 1):
+        if (dots := max(key.count(".") for key in re.split("[=,]", line))) > _MOST_DOTS:
+            raise InputError(f"{path}, line {number}: it has {dots} dots, and no key has over one.")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

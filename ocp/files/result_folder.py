@@ -13,6 +13,7 @@ from ocp.core.solution import Solution
 from ocp.core.status import STOPPED, Reason
 from ocp.files import style
 from ocp.files.general_plot import sampled
+from ocp.files.message import message_of
 from ocp.files.plot import plot
 from ocp.files.protocol_rows import Rows, sample
 from ocp.files.solution_file import (
@@ -109,7 +110,7 @@ def result_files(
         "format_version": version_for(describe(problem), laboratory),
         "problem": describe(problem),
         "status": solution.status.name,
-        "message": solution.status.message if report is None else report.message,
+        "message": message_of(result, laboratory),
         "cost": None,
         "duration": None if problem.duration is None else float(problem.duration),
         **dict.fromkeys(("work", "irreversible_work") if in_trap else ()),

@@ -197,7 +197,7 @@ def one_of(value: Quantity, units: tuple[str, ...], field: str) -> tuple[float, 
 
 def is_plain_zero(value: Quantity) -> bool:
     """Whether it is 0 with no unit, which is the same in every unit of a stiffness."""
-    return re.fullmatch(r"[+-]?0+([.,]0*)?", tidy(str(value))) is not None
+    return re.fullmatch(r"[+-]?(0+([.,]0*)?|[.,]0+)([eE][+-]?\d+)?", tidy(str(value))) is not None
 
 
 def quantity(value: Quantity, unit: str, field: str) -> float:

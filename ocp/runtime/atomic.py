@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import secrets
 import signal
 import threading
@@ -35,10 +36,14 @@ def naming(path: Path) -> Iterator[None]:
     """Make a failure to write, such as a full disk, name `path` and not a scratch file or none."""
     try:
         yield
-    except OSError as error:
-        if error.errno is None or (error.filename and _SCRATCH not in str(error.filename)):
+    except (OSError, RuntimeError) as error:
+        # HDF5 gives the system's error only in the words of its own.
+        worded = re.search(r"\berrno = (\d+)", str(error))
+        number = int(worded[1]) if worded else getattr(error, "errno", None)
+        named = getattr(error, "filename", None)
+        if not number or (named and _SCRATCH not in str(named)):
             raise
-        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+        raise OSError(number, os.strerror(number), str(path)) from error
 
 
 @contextmanager

@@ -9,11 +9,11 @@ from jaxtyping import Int
 from ocp.checking.cross_check import cross_check
 from ocp.checking.report import Report
 from ocp.core.accuracy import cost_size
-from ocp.core.explanation import explain
 from ocp.core.method import MAX_MISS, Solver
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.solve import solve
+from ocp.files.message import message_of
 from ocp.files.result_folder import has_protocol, result_files, work_of
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.thermodynamics import is_trap_problem
@@ -113,7 +113,7 @@ def _solution(result: Report | Solution) -> Solution:
 def _row(result: Report | Solution, task: Task, method: Method) -> Outcome:
     solution = _solution(result)
     status = solution.status
-    message = result.message if isinstance(result, Report) else explain(solution)
+    message = message_of(result, task.laboratories[0] if task.laboratories else None)
     table = blank(1, status.name, "" if status.solved else message)
     if has_protocol(solution):
         table.cost[0], table.duration[0] = solution.cost, solution.duration

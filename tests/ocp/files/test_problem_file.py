@@ -118,3 +118,19 @@ def test_the_keys_of_a_real_trap(read):
 def test_a_real_trap_that_makes_no_sense(read, lines, complaint):
     with pytest.raises(ocp.InputError, match=complaint):
         read("[protocol]", f"{lines}\n[protocol]")
+
+
+@pytest.mark.parametrize("zero", ["0", '"0E+00"', '"0,00E+00"', '"-.0e-3"'])
+def test_a_zero_needs_no_unit(read, zero):
+    assert read('"55 kHz"', zero)[0].k_min == 0
+
+
+@pytest.mark.parametrize("line", ["{}b = 1", "[{}b]", 'x = {{y = """ "#""", {}b = 1}}'])
+@pytest.mark.parametrize("part", ["a.", '"#" . '])
+def test_a_key_of_many_dots_is_refused_before_it_is_parsed(read, line, part):
+    with pytest.raises(ocp.InputError, match=r"line 12: it has 2000 dots"):
+        read("[protocol]", line.format(part * 2000) + "\n[protocol]")
+
+
+def test_a_comment_may_have_many_dots(read):
+    assert read("[protocol]", f"[protocol] # {'.' * 80}")[0].k_min == pytest.approx(156.25)

@@ -94,6 +94,9 @@ def test_a_file_that_cannot_be_replaced_marks_only_a_mixture(tmp_path, monkeypat
     assert sorted(contents(tmp_path)) == list(left)
 
 
-def test_a_failure_to_write_names_the_file(tmp_path):
+@pytest.mark.parametrize(
+    "error", [OSError(errno.EFBIG, "words"), RuntimeError(f"write failed, errno = {errno.EFBIG}")]
+)
+def test_a_failure_to_write_names_the_file(tmp_path, error):
     with pytest.raises(OSError, match=r"too large: .*a\.h5"), atomic.replacing(tmp_path / "a.h5"):
-        raise OSError(errno.EFBIG, "a library's own words")
+        raise error
