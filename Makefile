@@ -6,7 +6,7 @@ PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.1
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-lowest lint benchmark-env
+.PHONY: demo test test-lowest test-newest lint benchmark-env
 
 demo: $(VENV)/.core
 	$(BIN)/ocp solve experiments/examples/experiment.toml --out out/experiment
@@ -23,6 +23,20 @@ test-lowest:
 	$(LOWEST)/bin/python -m pytest -q tests/ocp_cli/test_solve.py tests/ocp/physics/test_units.py \
 		tests/ocp/runtime/test_recording.py tests/ocp/core/test_integration.py \
 		tests/direct_methods/test_descent.py tests/released/test_surface.py
+
+# The core tests on the newest Python and JAX, even past the bound in pyproject.toml. The Python comes
+# from micromamba, unless NEWEST_PYTHON=... names one.
+NEWEST := .newest_cache
+NEWEST_PYTHON ?= $(NEWEST)/python/bin/python
+test-newest: | $(filter $(NEWEST)/%,$(NEWEST_PYTHON))
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)/venv
+	$(NEWEST)/venv/bin/python -m pip install --quiet --disable-pip-version-check -e . pytest pytest-xdist
+	$(NEWEST)/venv/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib
+	$(NEWEST)/venv/bin/python -m pytest -n 2 --dist loadfile tests/ocp/runtime tests/ocp/core \
+		tests/direct_methods tests/pmp tests/test_cuda.py tests/ocp_cli/test_solve.py
+
+$(NEWEST)/python/bin/python:
+	micromamba create --yes --quiet --prefix $(CURDIR)/$(NEWEST)/python --channel conda-forge python
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

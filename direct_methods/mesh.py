@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from direct_methods.transcription import chunk_size
 from ocp.core.accuracy import cost_size
-from ocp.core.arcs import levels_of
+from ocp.core.arcs import arcs_of, levels_of
 from ocp.core.guesses import is_bare
 from ocp.core.method import MAX_MISS
-from ocp.core.problem import Problem, has_exact_step
+from ocp.core.problem import Problem, has_exact_step, has_own_step
 from ocp.core.scales import lasting_rate, scales_of, size_for
 from ocp.core.side_conditions import MAX_VIOLATION
 from ocp.core.solution import Solution, is_continuous
@@ -18,6 +19,7 @@ from ocp.runtime.compilation import remembered
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.
 _CELL_PHASE = 0.5
+_FEWEST_RAMPS = 56
 # A protocol of many cells is slow for the most part, so with an exact step its cells may be longer.
 _MANY_CELLS, _SLOW_CELL_PHASE = 3000, 1.3
 # Away from a jump, each cell may be longer than its neighbour by this share.
@@ -34,8 +36,23 @@ _BLAMED = 1e-3  # a step error that can stop the iteration
 _MAX_MERGE, _MAX_REFINEMENTS = 1.5, 12
 # The most that the control's shape may add to the cost, relative to it or to a share of its size.
 _MAX_LOSS, _COST_SHARE, _NO_LOSS = 2e-5, 0.1, 1e-9
+_MAX_RAMP_LOSS = 1e-6  # Ramps gain digits so cheaply.
 # A mesh for comparison aims at this many times less, and cuts every cell at least this much.
-_COMPARED, _COMPARED_SPLIT = 12.0, 1.5
+_COMPARED, _COMPARED_SPLIT = 12.0, 2.0
+
+
+def takes_ramps(problem: Problem) -> bool:
+    """Whether the solver's own meshes have ramps. A system's own step takes only constants. And the
+    implicit step has negative weights, whose error a ramp could turn into a gain without bound."""
+    return not (has_own_step(problem) or problem.side_conditions.stiff)
+
+
+def _size_for(problem: Problem, count: float) -> int:
+    """Whole chunks. With an exact step there are few sizes, since whole solvers serve each."""
+    if has_exact_step(problem):
+        return size_for(count, SIZES)
+    chunk = chunk_size(ramps=takes_ramps(problem))
+    return chunk * int(np.ceil(min(count, SIZES[-1]) / chunk))
 
 
 @remembered()
@@ -48,9 +65,8 @@ def first_mesh(problem: Problem, guess: Solution | None) -> Float[Array, " cells
     if problem.least_time:  # It is spent on the bounds, where the motion may be faster.
         rate = np.sqrt(rate * scales.rates.max())
     stiff = problem.side_conditions.stiff
-    cells = size_for(
-        1.1 / _longest(problem, (lasting_rate(problem) if stiff else rate) * duration), SIZES
-    )
+    phase = (lasting_rate(problem) if stiff else rate) * duration
+    cells = _size_for(problem, 1.1 / _longest(problem, phase))
     smallest = min(1 / cells, 1 / (rate * duration) if stiff else np.inf) / 4
     fractions = _graded(np.array([0.0, 1.0]), np.full(2, smallest), 1 / cells, cells)
     if guess is not None and problem.least_time and has_exact_step(problem) and cells > SIZES[1]:
@@ -97,7 +113,7 @@ def second_chance(closest: Solution) -> Float[Array, " cells+1"] | None:
         return None
     cells = len(closest.kinds)
     blamed = closest.evidence["step_error"] > _BLAMED and cells < SIZES[2]
-    nodes = np.linspace(0, cells, size_for(cells + blamed, SIZES) + 1)
+    nodes = np.linspace(0, cells, _size_for(closest.problem, cells * (4 if blamed else 1)) + 1)
     return np.interp(nodes, np.arange(cells + 1), closest.protocol.edges / closest.duration)
 
 
@@ -106,7 +122,11 @@ def is_coarse(solution: Solution) -> bool:
     if not solution.status.solved:
         return solution.status.reason is Reason.inaccurate
     loss = None if has_exact_step(solution.problem) else solution.evidence.get("shape_loss")
-    return loss is not None and bool(loss > _MAX_LOSS * _cost_unit(solution))
+    return loss is not None and bool(loss > _max_loss(solution) * _cost_unit(solution))
+
+
+def _max_loss(solution: Solution) -> float:
+    return _MAX_RAMP_LOSS if takes_ramps(solution.problem) else _MAX_LOSS
 
 
 def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"] | None:
@@ -119,9 +139,16 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     # A mesh that is good enough is refined in order to be compared, so the next must be larger.
     wanted = np.diff(fractions) / _splits(solution)
     beside = np.minimum(np.append(wanted[0], wanted), np.append(wanted, wanted[-1]))
-    return _filled(
-        fractions, beside, None, cells + (not is_coarse(solution) or refinements % 3 == 0)
-    )
+    count = _counted(fractions, beside)
+    cells = _size_for(solution.problem, max(count[-1], cells + (refinements % 3 == 0)))
+    finer = _spread(fractions, count, cells)
+    return through(finer, _switches(solution)) if takes_ramps(solution.problem) else finer
+
+
+def _switches(solution: Solution) -> Float[Array, " switches"]:
+    """Of every control, as fractions of the duration."""
+    controls = range(np.size(solution.problem.lower))
+    return np.sort([time for i in controls for time in arcs_of(solution, i)[1]]) / solution.duration
 
 
 def _finer_at_jumps(
@@ -145,13 +172,14 @@ def _finer_at_jumps(
 def _splits(solution: Solution) -> Float[Array, " cells"]:
     """Into how many parts to cut each cell, so that each kind of error is spread evenly, and is
     well under its limit. A cell with little of any may grow."""
+    ramps = takes_ramps(solution.problem)
     units = np.array([[1.0], [1.0], [_cost_unit(solution)]])
     steps, broken, losses = np.nan_to_num(solution.evidence["_by_cell"] / units, nan=1.0).clip(0, 1)
     steps *= min(1.0, solution.evidence.get("step_error", np.inf) / (steps.sum() + 1e-300))
-    loss_aim = _MAX_LOSS / 3 if is_coarse(solution) else losses.sum() / _COMPARED
+    loss_aim = _max_loss(solution) / 3 if is_coarse(solution) else losses.sum() / _COMPARED
     splits = [
         _evened(steps, _STEP_ORDER, _ERROR_SHARE * MAX_MISS),
-        _evened(losses, 2, max(loss_aim, _NO_LOSS)),
+        _evened(losses, 2 + ramps, max(loss_aim, _NO_LOSS)),
         np.cbrt(broken / (_ERROR_SHARE * MAX_VIOLATION)),
     ]
     least = 1 / _MAX_MERGE if is_coarse(solution) else _COMPARED_SPLIT
@@ -170,7 +198,7 @@ def _cost_unit(solution: Solution) -> float:
 
 def _longest(problem: Problem, phase: float) -> float:
     """The longest cell, as a share of the duration."""
-    cells = max(128, phase / _CELL_PHASE)
+    cells = max(_FEWEST_RAMPS if takes_ramps(problem) else 128, phase / _CELL_PHASE)
     if has_exact_step(problem):
         cells = min(cells, max(_MANY_CELLS, phase / _SLOW_CELL_PHASE))
     return 1 / cells
@@ -196,9 +224,19 @@ def _filled(
     x: Float[Array, " points"], sizes: Float[Array, " points"], cells: int | None, at_least: int
 ) -> Float[Array, " cells+1"]:
     """Cells of at most these sizes at `x`, graded between them, and scaled to fill a mesh size."""
+    count = _counted(x, sizes)
+    return _spread(x, count, cells or size_for(max(0.9 * count[-1], at_least), SIZES))
+
+
+def _counted(x: Float[Array, " points"], sizes: Float[Array, " points"]) -> Float[Array, " points"]:
+    """The cells that are needed up to each point."""
     rising = np.minimum.accumulate(sizes - _GRADING * x) + _GRADING * x
     falling = np.minimum.accumulate((sizes + _GRADING * x)[::-1])[::-1] - _GRADING * x
     density = 1 / np.minimum(rising, falling)
-    count = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1]) / 2))
-    cells = cells or size_for(max(0.9 * count[-1], at_least), SIZES)
+    return np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1]) / 2))
+
+
+def _spread(
+    x: Float[Array, " points"], count: Float[Array, " points"], cells: int
+) -> Float[Array, " cells+1"]:
     return np.interp(np.linspace(0, count[-1], cells + 1), count, x)

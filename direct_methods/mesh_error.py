@@ -1,21 +1,29 @@
 """What a mesh gets wrong, cell by cell: its steps, its constraints between the nodes, and the
 shape of its control."""
 
-from jaxtyping import Float
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float, Int
 
 from direct_methods.nlp.kkt import propagated
 from direct_methods.nlp.program import Program
+from direct_methods.nlp.runge_kutta import program_of
+from direct_methods.readout import read_in
 from direct_methods.transcription import Point
 from ocp.core.interpolation import hamiltonian_slopes
 from ocp.core.method import MAX_MISS
 from ocp.core.problem import has_exact_step
-from ocp.core.solution import Numbers
+from ocp.core.side_conditions import MAX_VIOLATION
+from ocp.core.solution import Numbers, Solution
 from ocp.core.statement import Scalar
-from ocp.runtime.arrays import Array
-from ocp.runtime.loops import cond, fori_loop
+from ocp.core.status import Reason, Status
+from ocp.runtime.arrays import Array, namespace
+from ocp.runtime.loops import cond
 
 # The shorter steps against which a mesh's are measured: in all, and at least in each cell.
 SUBSTEPS, _FEWEST = 16_384, 4
+ROUGH = "_rough_errors"  # the note on a solution whose errors were measured against the fewest
 
 
 def errors(
@@ -29,19 +37,23 @@ def errors(
     found = {"step_error": xp.zeros(()), "shape_loss": losses.sum()}
     if not mesh.side.is_constrained and has_exact_step(mesh.problem):
         return found
-    *coarse, _, _, at_ends = program.step(point, *mesh.cells(point))
+    *coarse, rows, _, at_ends = program.step(point, *mesh.cells(point))
     if mesh.side.is_constrained:
-        rows = at_ends[1 + len(mesh.scale) :][: sum(mesh.side.counts[1:])]
-        found["violation"] = mesh.side.violation(rows)
+        boundary = at_ends[1 + len(mesh.scale) :][: sum(mesh.side.counts[1:])]
+        found["violation"] = mesh.side.violation(boundary)
     if has_exact_step(mesh.problem):
         return found
-    ends, costs, broken = _finely(program, point, substeps)
+    steps = max(_FEWEST, substeps // len(losses))  # A cell that has limits takes two already.
+    ends, costs, broken = program.finely(point, steps // (1 + bool(mesh.side.limit_count)))
     local = xp.concatenate([ends - coarse[0], (costs - coarse[1])[None]]).T
     sizes = xp.append(xp.maximum(1.0, abs(point.states).max(axis=0)), 1.0)[None]
     each = abs(local) / sizes
     summed = each.sum(axis=0).max()
     if mesh.side.limit_count:
         found["violation"] = xp.maximum(found["violation"], broken.max())
+        if mesh.nodes > 1:  # Beside a staircase's own loss it is small.
+            losses += _hull_losses(program, point, rows)
+            found["shape_loss"] = losses.sum()
 
     def followed() -> Scalar:
         """The cells' errors, carried on by the linearised steps."""
@@ -60,33 +72,56 @@ def errors(
 def _shape_losses(program: Program, point: Point, numbers: Numbers) -> Float[Array, " cells"]:
     """About how much each cell's cost exceeds that of a control free to vary within it.
 
-    That is the change of ∂H/∂u across the cell, times the control's own, over 12.
+    That is half the integral of ∂H/∂u times the part of the control that the cell lacks. For a
+    constant, that part is read from the steps between the cells. For a ramp it is read from the
+    jumps at its ends, and from the change of slope.
     """
-    mesh, xp, problem = program.mesh, program.xp, program.mesh.problem
-    controls = numbers.protocol.values.mean(axis=1)
-    sides = (xp.concatenate([x[:-1], x[1:]]) for x in (numbers.states, numbers.costates))
-    slopes = hamiltonian_slopes(problem, *sides, xp.concatenate([controls] * 2))
-    first, last = xp.split(slopes, 2)
-    controls = controls.reshape(len(controls), -1)
-    changes = xp.pad(abs(xp.diff(controls, axis=0)), ((1, 1), (0, 0)))
-    products = abs(last - first) * xp.maximum(changes[1:], changes[:-1])
-    return mesh.lengths(point) * products.sum(axis=1) / 12
+    mesh, xp, values = program.mesh, program.xp, numbers.protocol.values
+    states, costates = (xp.concatenate([x[:-1], x[1:]]) for x in (numbers.states, numbers.costates))
+    controls = xp.concatenate([values[:, 0], values[:, -1]])
+    first, last = xp.split(hamiltonian_slopes(mesh.problem, states, costates, controls), 2)
+    values, lengths = values.reshape(len(values), mesh.nodes, -1), mesh.lengths(point)[:, None]
+
+    def larger_side(between: Float[Array, "cells-1 controls"]) -> Float[Array, "cells controls"]:
+        padded = xp.concatenate([0 * between[:1], abs(between), 0 * between[:1]])
+        return xp.maximum(padded[1:], padded[:-1])
+
+    lacking = larger_side(values[1:, 0] - values[:-1, -1])
+    if mesh.nodes == 1:
+        return (lengths * abs(last - first) * lacking).sum(axis=1) / 12
+    slopes = (values[:, 1] - values[:, 0]) / lengths
+    bend = larger_side(xp.diff(slopes, axis=0) / (lengths[1:] + lengths[:-1])) * lengths**2 / 6
+    products = abs(last - first) * xp.maximum(lacking, bend) / 12 + abs(last + first) * bend / 20
+    return (lengths * products).sum(axis=1)
 
 
-def _finely(
-    program: Program, point: Point, substeps: int
-) -> tuple[Float[Array, "state cells"], Float[Array, " cells"], Float[Array, " cells"]]:
-    """Each cell's end and cost by shorter steps, and the most by which it breaks a limit."""
-    mesh, xp = program.mesh, program.xp
-    states, levels, lengths, is_first = mesh.cells(point)
-    # A cell that has limits takes two steps.
-    parts = max(_FEWEST, substeps // len(lengths)) // (1 + bool(mesh.side.limit_count))
-    first, last = levels[: len(levels) // mesh.nodes], levels[-(len(levels) // mesh.nodes) :]
+def _hull_losses(
+    program: Program, point: Point, rows: Float[Array, "rows cells"]
+) -> Float[Array, " cells"]:
+    """What it costs to keep each middle Bézier point within its limit, and not the parabola alone:
+    the point's multiplier, times its height above the parabola."""
+    xp, count = program.xp, program.mesh.side.limit_count
+    first, middle, *last = rows.reshape(-1, count, rows.shape[-1])
+    last = last[0] if last else xp.concatenate([first[:, 1:], middle[:, -1:]], axis=1)
+    first = xp.concatenate([middle[:, :1], first[:, 1:]], axis=1)  # The start may have no row.
+    height = xp.maximum(middle - (first + last) / 2, 0.0) / 2
+    multipliers = point.row_multipliers[:, count : 2 * count].T
+    return (multipliers * height).sum(axis=0) * program.mesh.sizes.cost
 
-    def onward(part: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        states, costs, broken = carry
-        ends = [first + (last - first) * (part + end) / parts for end in range(mesh.nodes)]
-        found = program.step(point, states, xp.concatenate(ends), lengths / parts, is_first)
-        return found[0], costs + found[1], xp.maximum(broken, found[3])
 
-    return fori_loop(parts, onward, (states, 0 * lengths, 0 * lengths))
+def judged(code: Int[Array, ""], evidence: dict[str, Array]) -> Int[Array, ""]:
+    """A run that converged is solved only if its mesh is accurate."""
+    accurate = evidence["step_error"] <= MAX_MISS
+    accurate &= evidence.get("violation", 0.0) <= MAX_VIOLATION
+    xp = namespace(code, accurate)
+    return xp.where((code == int(Reason.solved)) & ~accurate, int(Reason.inaccurate), code)
+
+
+@np.errstate(all="ignore")
+def measured(solution: Solution) -> Solution:
+    """A converged solution, with its errors measured against all the shorter steps."""
+    mesh, point = read_in(solution)
+    evidence = {name: value for name, value in solution.evidence.items() if name != ROUGH}
+    evidence |= errors(program_of(mesh), point, Numbers.of(solution))
+    status = Status(judged(np.int32(Reason.solved), evidence))
+    return replace(solution, status=status, evidence=evidence)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from direct_methods.mesh_error import errors
+from direct_methods.mesh_error import SUBSTEPS, errors, judged
 from direct_methods.nlp.primal_dual import minimise
-from direct_methods.nlp.program import Program
+from direct_methods.nlp.runge_kutta import program_of
 from direct_methods.nlp.subproblem import COLD_BARRIER
 from direct_methods.readout import read_out
 from direct_methods.transcription import Transcription
@@ -18,9 +18,8 @@ from ocp.core.accuracy import guessed_sizes
 from ocp.core.drivers import driven
 from ocp.core.first_guess import first_guess
 from ocp.core.guesses import is_bare, resample
-from ocp.core.method import MAX_MISS
 from ocp.core.problem import Problem
-from ocp.core.side_conditions import MAX_VIOLATION
+from ocp.core.protocol import Protocol
 from ocp.core.solution import Found, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import STOPPED, Reason
@@ -46,10 +45,15 @@ class WarmStart(NamedTuple):
     same_cost: Bool[Array, ""]  # whether its costates mean anything here
     close: Bool[Array, ""]  # whether it has solved a like problem, so that its sizes do too
     barrier: Scalar
+    rises: Float[Array, " cells *control"] | None  # of the control across each cell, for ramps
 
 
 def warm_start(
-    problem: Problem, fractions: Float[Array, " nodes"], guess: Solution | None
+    problem: Problem,
+    fractions: Float[Array, " nodes"],
+    guess: Solution | None,
+    *,
+    ramps: bool = False,
 ) -> WarmStart:
     if guess is not None:
         same = guess.problem.least_time == problem.least_time and not is_bare(guess)
@@ -58,11 +62,21 @@ def warm_start(
         first = xp.where(_is_neighbour(guess.problem, problem), _NEAR_BARRIER, _WARM_BARRIER)
         first = xp.where(close, first, _TEPID_BARRIER)
         flags = np.asarray(True), np.asarray(same), xp.asarray(close)
-        return WarmStart(resample(guess, problem, fractions), *flags, first)
+        rises = _rises(guess.protocol, fractions) if ramps else None
+        return WarmStart(resample(guess, problem, fractions), *flags, first, rises)
     nodal = np.zeros((len(fractions), len(problem.fixed)))
     controls = np.zeros((len(fractions) - 1, *np.shape(problem.lower)))
     blank, no = Guess(np.ones(()), nodal, controls, nodal, np.ones(())), np.asarray(False)
-    return WarmStart(blank, no, no, no, np.ones(()))
+    return WarmStart(blank, no, no, no, np.ones(()), controls if ramps else None)
+
+
+def _rises(
+    protocol: Protocol, fractions: Float[Array, " nodes"]
+) -> Float[Array, " cells *control"]:
+    """From the two quarter points of each cell."""
+    times = protocol.edges[0] + fractions * protocol.duration
+    early, late = (protocol(times[:-1] + share * np.diff(times)) for share in (0.25, 0.75))
+    return 2 * (late - early)
 
 
 def _is_neighbour(old: Problem, new: Problem) -> Bool[Array, ""] | bool:
@@ -86,6 +100,7 @@ def run(
     warm: WarmStart,
     tolerance: Scalar,
     max_iterations: Int[Array, ""],
+    substeps: int = SUBSTEPS,
 ) -> Found:
     """From the system's guess number `start`. From a given one, start 1 has a stronger barrier."""
     xp, given = namespace(fractions), warm.given
@@ -100,9 +115,14 @@ def run(
     first = xp.where(given, xp.where(start == 0, warm.barrier, COLD_BARRIER), first)
     valid = problem.is_valid()
     most = valid * max_iterations * xp.where(given, PATIENCE, 1)
-    mesh = Transcription(problem, fractions, guessed_sizes(problem, guess, fractions, warm.close))
-    stakes, program = xp.minimum(own.stakes / mesh.sizes.cost, 1.0), Program(mesh)
-    end, code = minimise(program, mesh.point(guess), stakes, first, tolerance, most)
+    sizes = guessed_sizes(problem, guess, fractions, warm.close)
+    mesh = Transcription(problem, fractions, sizes, ramps=warm.rises is not None)
+    stakes, program = xp.minimum(own.stakes / mesh.sizes.cost, 1.0), program_of(mesh)
+    point = mesh.point(guess)
+    if warm.rises is not None:
+        ends = xp.stack([guess.controls - warm.rises / 2, guess.controls + warm.rises / 2], axis=1)
+        point = point._replace(levels=mesh.levels(ends))
+    end, code = minimise(program, point, stakes, first, tolerance, most)
     program = program.with_sizes(end.sizes)
     numbers, kinds = read_out(program, end.point)
     evidence = {
@@ -110,13 +130,10 @@ def run(
         "iterations": end.iterations,
         "miss": problem.miss(numbers.states[-1], end.sizes.state),
         "barrier": end.barrier * stakes * end.sizes.cost,
-        **errors(program, end.point, numbers),
+        **errors(program, end.point, numbers, substeps),
     }
-    accurate = (evidence["step_error"] <= MAX_MISS) & (
-        evidence.get("violation", 0.0) <= MAX_VIOLATION
-    )
-    code = xp.where((code == int(Reason.solved)) & ~accurate, int(Reason.inaccurate), code)
-    return Found(numbers, kinds, xp.where(valid, code, int(Reason.invalid)), evidence)
+    code = xp.where(valid, judged(code, evidence), int(Reason.invalid))
+    return Found(numbers, kinds, code, evidence)
 
 
 @compiled

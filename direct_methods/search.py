@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from direct_methods import scouts
-from direct_methods.mesh import finer_mesh, first_mesh, is_coarse, second_chance, through
+from direct_methods.mesh import (
+    finer_mesh,
+    first_mesh,
+    is_coarse,
+    second_chance,
+    takes_ramps,
+    through,
+)
+from direct_methods.mesh_error import ROUGH, SUBSTEPS, measured
 from direct_methods.run import PATIENCE, best_run, run, warm_start
 from direct_methods.sliding import slid
 from ocp.core.guesses import is_bare
@@ -137,6 +145,8 @@ class Search(NamedTuple):
         return ranked(done)
 
     def _sharp(self, solution: Solution, draft: bool) -> Solution:
+        if ROUGH in solution.evidence and solution.status.reason not in (*STOPPED, Reason.invalid):
+            solution = measured(solution)
         while is_coarse(solution) and not (draft and solution.status.solved):
             finer = self._finer(solution)
             if finer is None or (solution.status.solved and finer.status.reason in STOPPED):
@@ -195,14 +205,19 @@ class Search(NamedTuple):
         start: int,
         guess: Solution | None,
     ) -> Solution:
-        warm = warm_start(problem, fractions, guess)
+        chosen = self.intervals is None
+        warm = warm_start(problem, fractions, guess, ramps=chosen and takes_ramps(problem))
         tolerance, iterations = self._settings()
-        if self.intervals is None and has_exact_step(problem):
+        if chosen and has_exact_step(problem):
             affordable = max(_FEW_ITERATIONS, _RUN_EFFORT // len(fractions))
             iterations = np.asarray(min(iterations, affordable // (PATIENCE if warm.given else 1)))
-        return run(problem, fractions, np.asarray(start), warm, tolerance, iterations).solution(
-            problem
-        )
+        # One of many starts gets a rough estimate of its error, until it proves to be the best.
+        rough = chosen and (guess is None or is_bare(guess)) and not has_exact_step(problem)
+        settings = tolerance, iterations, 0 if rough else SUBSTEPS
+        found = run(problem, fractions, np.asarray(start), warm, *settings)
+        if rough:
+            found.evidence[ROUGH] = np.True_
+        return found.solution(problem)
 
     def _traced(self, problem: Problem, guess: Solution | None) -> Solution:
         fractions = np.linspace(0, 1, (self.intervals or _TRACED_INTERVALS) + 1)

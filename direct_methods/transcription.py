@@ -1,7 +1,9 @@
 """A problem on a mesh, in scaled variables: multiple shooting with a simple control in each cell.
 
-The control is constant in a cell. If a path constraint reads it, it is a ramp, since a staircase
-would either break that constraint between the nodes or cost too much, both to first order.
+The control in a cell is a constant or a ramp. With ramps the cost has an error of the fourth order,
+like the step. A ramp lies within the box if its ends do, so either kind is a real protocol. A path
+constraint that reads the control always has ramps, since a staircase would either break it between
+the nodes or cost too much, both to first order.
 """
 
 from dataclasses import replace
@@ -22,11 +24,16 @@ from ocp.runtime.columns import by_column
 from ocp.runtime.compilation import quickly_compiled
 from ocp.runtime.module import Module
 
-_CHUNK, _RAMP_CHUNK = 256, 64
 _FAR = 0.2  # in units of the state's scale
 _SLACK = -1.0  # the value of a row that does not apply
 
 Levels = Float[Array, " levels"]  # a cell's controls, with their range mapped to [0, 1]
+Limits = Float[Array, " limits"]
+
+
+def chunk_size(*, ramps: bool) -> int:
+    """The cells that a kernel takes at once, which are those of the smallest mesh."""
+    return 64 if ramps else 256
 
 
 class Rows(NamedTuple):
@@ -73,8 +80,7 @@ class Transcription(Module):
 
     @property
     def chunk(self) -> int:
-        """The cells that a kernel takes at once."""
-        return _RAMP_CHUNK if self.ramps else _CHUNK
+        return chunk_size(ramps=self.ramps)
 
     @property
     def side(self) -> SideConditions:
@@ -238,14 +244,19 @@ class Transcription(Module):
             return end, (cost, self.limits(end, levels, (part + 1) / 2))
 
         end, (costs, (middle, last)) = jax.lax.scan(half, state, np.arange(2.0))
-        first = self.limits(state, levels, 0.0)
-        applies = self._applies(self.is_free_start)
+        rows = self.rows(self.limits(state, levels, 0.0), middle, last, is_first)
+        return end, costs.sum(), rows, jnp.maximum(middle, last).max(initial=0.0)
+
+    def rows(
+        self, first: Limits, middle: Limits, last: Limits, is_first: Bool[Array, ""]
+    ) -> Float[Array, " rows"]:
+        """From the limits at a cell's start, middle and end."""
+        xp, applies = namespace(first, is_first), self._applies(self.is_free_start)
         applies[len(applies) - self.side.counts[0] :] |= self.side.steered
         # From a given start on a limit, the middle Bézier point may be out of any control's reach.
         given, bezier = is_first & ~applies, 2 * middle - (first + last) / 2
-        rows = [jnp.where(given, _SLACK, first), jnp.where(given, middle, bezier), last]
-        broken = jnp.maximum(middle, last).max(initial=0.0)
-        return end, costs.sum(), jnp.concatenate(rows[: self.limit_points]), broken
+        rows = [xp.where(given, _SLACK, first), xp.where(given, middle, bezier), last]
+        return xp.concatenate(rows[: self.limit_points])
 
     def cells(self, point: Point) -> tuple[Array, Array, Array, Array]:
         """The arguments of `cell`, with the cells on the last axis, to vectorise along."""

@@ -20,10 +20,10 @@ class AugmentedLagrangian(NamedTuple):
     estimate: Each
     penalty: Scalar
     mu: Each  # the barrier on each slack
-    unequal: Bool[Array, "*rows"] | None  # a NumPy array of the rows with a slack, if any has one
+    unequal: Bool[Array, "*rows"] | bool | None  # the rows with a slack: all, some or None
 
     def _either(self, inequalities: Each, equalities: Each | float) -> Each:
-        if self.unequal.all():  # type: ignore[union-attr]
+        if self.unequal is True:
             return inequalities
         return namespace(inequalities).where(self.unequal, inequalities, equalities)
 

@@ -17,6 +17,7 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.chunks import in_chunks
 from ocp.runtime.columns import by_column, column_slopes
 from ocp.runtime.compilation import compiled, packed
+from ocp.runtime.loops import fori_loop
 
 
 class Values(NamedTuple):
@@ -54,9 +55,9 @@ class Program:
 
     def with_sizes(self, sizes: Sizes) -> "Program":
         if self.xp is not np:
-            return Program(replace(self.mesh, sizes=sizes))
+            return type(self)(replace(self.mesh, sizes=sizes))
         if sizes is not self._rescaled.mesh.sizes:
-            self._rescaled = Program(replace(self.mesh, sizes=sizes))
+            self._rescaled = type(self)(replace(self.mesh, sizes=sizes))
         return self._rescaled
 
     def measured_sizes(self, point: Point) -> Sizes:
@@ -74,12 +75,27 @@ class Program:
         *found, at_ends = in_chunks(kernel, *cells, size=self.chunk, last=True)
         return *found, at_ends[:, 0]
 
+    def finely(self, point: Point, parts: int) -> tuple[Array, Array, Array]:
+        """Each cell's end and cost in so many parts, and the most by which it breaks a limit."""
+        xp, nodes = self.xp, self.mesh.nodes
+        states, levels, lengths, is_first = self.mesh.cells(point)
+        first, last = levels[: len(levels) // nodes], levels[-(len(levels) // nodes) :]
+
+        def onward(part: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            ends = [first + (last - first) * (part + end) / parts for end in range(nodes)]
+            found = self.step(point, carry[0], xp.concatenate(ends), lengths / parts, is_first)
+            return found[0], carry[1] + found[1], xp.maximum(carry[2], found[3])
+
+        return fori_loop(parts, onward, (states, 0 * lengths, 0 * lengths))
+
     def evaluate(self, point: Point) -> Values:
         ends, costs, rows, _, at_ends = self.step(point, *self.mesh.cells(point))
         defects = ends.T - point.states[1:]
         return Values(costs.sum() + at_ends[0], defects, Rows(rows.T, at_ends[1:]))
 
-    def _expanded(self, point: Point) -> tuple[Array, ...]:
+    def expanded(self, point: Point) -> tuple[Array, ...]:
+        """Each cell's outputs and cost, the Lagrangian's gradient, the outputs' Jacobian, the
+        Hessian, the derivative by the length, and `end_derivatives`."""
         ends = point.states[0], point.states[-1], point.end_multipliers
         kernel = partial(_derivatives, self.model, self.xp is np, *ends)
         weights, cells = self.mesh.weights(point), self.mesh.cells(point)
@@ -87,7 +103,7 @@ class Program:
 
     def derivatives(self, point: Point) -> Derivatives:
         xp, n, free = self.xp, len(self.starts), int(self.free)
-        outputs, costs, gradients, jacobians, hessians, _, at_ends = self._expanded(point)
+        outputs, costs, gradients, jacobians, hessians, _, at_ends = self.expanded(point)
         at_ends, count = at_ends[..., 0], len(self.equalities)
         values, matrix = at_ends[:, 0], at_ends[1:, 1:]
         end_slope = values[1 + count :]
@@ -108,7 +124,7 @@ class Program:
         """The cost, and the cells' part of the Lagrangian by the first state and by each length."""
         mesh = self.mesh
         if self.xp is np:  # The kernel has them. A trace does better with first derivatives alone.
-            _, costs, gradients, _, _, by_length, at_ends = self._expanded(point)
+            _, costs, gradients, _, _, by_length, at_ends = self.expanded(point)
             return costs.sum() + at_ends[0, 0, 0], gradients[: len(self.starts), 0], by_length
         slopes = jax.grad(mesh.lagrangian, (1, 3), has_aux=True)
         (by_state, by_length), (_, costs) = slopes(mesh.weights(point), *mesh.cells(point))
@@ -117,8 +133,12 @@ class Program:
 
 @compiled
 def _values(mesh: Transcription, first: State, final: State, *cells: Array) -> tuple[Array, ...]:
-    at_ends = jnp.append(mesh.terminal_cost(final), mesh.end_rows(first, final))
-    return *by_column(mesh.cell, *cells), at_ends[:, None]
+    return *by_column(mesh.cell, *cells), end_values(mesh, first, final)
+
+
+def end_values(mesh: Transcription, first: State, final: State) -> Float[Array, "1+ends 1"]:
+    """As a column, so that a kernel on cells can return them too, and spare a call."""
+    return jnp.append(mesh.terminal_cost(final), mesh.end_rows(first, final))[:, None]
 
 
 @compiled
@@ -149,12 +169,12 @@ def _derivatives(
     matrices = jax.vmap(colouring.unpacked, in_axes=-1, out_axes=-1)(
         *(x.swapaxes(0, 1) for x in found)
     )
-    return *values, *matrices, last, _at_ends(mesh, first, final, end_multipliers)[..., None]
+    return *values, *matrices, last, end_derivatives(mesh, first, final, end_multipliers)
 
 
-def _at_ends(
+def end_derivatives(
     mesh: Transcription, first: State, final: State, multipliers: Float[Array, " ends"]
-) -> Float[Array, "1+ends+end_variables 1+end_variables"]:
+) -> Float[Array, "1+ends+end_variables 1+end_variables 1"]:
     """The terminal cost, the rows and the Lagrangian's gradient, each beside its derivatives."""
     n, starts = len(first), _starts(mesh)
 
@@ -167,7 +187,7 @@ def _at_ends(
         return (jnp.concatenate([cost[None], mesh.end_rows(*moved(change)), slope]),) * 2
 
     matrix, values = jax.jacfwd(terms, has_aux=True)(jnp.zeros(n + starts.shape[1]))
-    return jnp.column_stack([values, matrix])
+    return jnp.column_stack([values, matrix])[..., None]
 
 
 def _reads(mesh: Transcription) -> Bool[Array, "outputs state"] | None:

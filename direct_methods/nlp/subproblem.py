@@ -7,7 +7,6 @@ Lagrangian.
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from direct_methods.nlp.augmented_lagrangian import AugmentedLagrangian
@@ -25,7 +24,6 @@ _LEAST_STAKES = 0.01  # However little is at stake, the target is weighted as if
 # The largest penalty falls once the path is this many times the state's scale, down to a limit.
 _STRAYED, _MAX_STRAY = 3.0, 100.0
 _END_SHARE = 0.01  # of the barrier, on an inequality at the ends
-_EVERY = np.ones((1, 1), bool)
 
 
 class Iterate(NamedTuple):
@@ -74,7 +72,7 @@ def terms_of(
     program: Program, estimates: Rows, mu: Scalar, in_cells: Scalar, at_ends: Scalar
 ) -> tuple[AugmentedLagrangian, AugmentedLagrangian]:
     unequal = ~program.equalities
-    of_cells, of_ends = _EVERY if estimates.cells.size else None, unequal if unequal.any() else None
+    of_cells, of_ends = True if estimates.cells.size else None, unequal if unequal.any() else None
     return (
         AugmentedLagrangian(estimates.cells, in_cells, mu * program.shares[:, None], of_cells),
         AugmentedLagrangian(estimates.ends, at_ends, mu * _END_SHARE * unequal, of_ends),

@@ -14,7 +14,7 @@ from types import ModuleType
 
 import numpy as np
 
-from experiments.benchmark import adjoint, growth, hardware, real_trap, releases
+from experiments.benchmark import adjoint, breakdown, growth, hardware, releases, start_up
 from experiments.benchmark.timing import Numbers
 
 _CASES = Path(__file__).parents[1] / "examples" / "paper_cases.csv"
@@ -40,13 +40,14 @@ def main() -> None:
         "mesh": lambda: _later("latency").on_a_mesh(rows, exact()),
         "digits": lambda: _later("latency").to_nine_digits(rows, exact()),
         "throughput": lambda: _later("throughput").main(),
-        "start-up": growth.start_up,
-        "own-system": growth.own_system,
+        "start-up": start_up.experiment,
+        "own-system": start_up.own_system,
+        "profile": breakdown.main,
         "growth": growth.mesh_size,
         "gradients": growth.gradients,
         "adjoint": adjoint.main,
         "devices": hardware.main,
-        "real-trap": real_trap.main,
+        "real-trap": start_up.real_trap,
         "release": lambda: releases.main(options.release),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,14 +1,10 @@
-"""Our own costs, each beside a baseline: start-up, mesh size, gradients and memory."""
+"""Our own costs, each beside a baseline: mesh size, gradients and memory."""
 
 import multiprocessing
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,40 +12,10 @@ import numpy as np
 import direct_methods
 import ocp
 import pmp
-from experiments.benchmark.timing import Numbers, family, in_turn, seconds, verdict
+from experiments.benchmark.timing import Numbers, family, seconds, verdict
 from ocp.core.statement import Scalar
 
-_EXPERIMENT = Path(__file__).parents[1] / "examples" / "experiment.toml"
-_PENDULUM = Path(__file__).parent / "pendulum.py"
 _FIG2 = np.array([1, 1.4, 0, 2, 3])
-
-
-def start_up() -> None:
-    command = "from ocp_cli.main import main; main()"
-    print("The whole `ocp solve` process on the experiment, beside importing its libraries")
-    _whole_process(["-c", command, "solve", str(_EXPERIMENT), "--out", "out"], 15, 3)
-
-
-def own_system() -> None:
-    print("A whole process that cross-checks a pendulum, beside importing its libraries")
-    _whole_process([str(_PENDULUM)], 4, 2)
-
-
-def _whole_process(arguments: list[str], cold_target: float, warm_target: float) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(*arguments: str) -> None:
-            environment = {**os.environ, "OCP_CACHE_DIR": f"{folder}/cache"}
-            line = [sys.executable, *arguments]
-            subprocess.run(line, cwd=folder, env=environment, check=True, capture_output=True)
-
-        imports = partial(run, "-c", "import jax, diffrax, matplotlib.pyplot")
-        before, cold = seconds(imports), seconds(partial(run, *arguments))
-        after, warm = np.array([in_turn([imports, partial(run, *arguments)]) for _ in range(4)]).T
-    baseline = np.median([before, *after])
-    print(f"imports {baseline:.2f} s, empty cache {cold:.1f} s, warm cache {np.median(warm):.2f} s")
-    verdict("empty cache over imports", cold / baseline, cold_target, at_least=False)
-    verdict("warm cache over imports", np.median(warm) / baseline, warm_target, at_least=False)
 
 
 def mesh_size() -> None:

@@ -1,11 +1,13 @@
 """Which driver runs a solver's iteration: Python around the model's kernels, or XLA.
 
 Python needs only the kernels, which compile in a second or two and serve every mesh. A whole
-solver takes several times as long to compile, for each size of mesh, and then takes a quarter of
-the time for an iteration on a small one. That pays only where one program serves many problems.
+solver takes several times as long to compile, for each size of mesh, and on a small one its
+iterations are then about ten times as fast. So a solver is compiled whole where one program will
+serve many problems, or has turned out to.
 """
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar
@@ -17,11 +19,16 @@ from ocp.core.chart import Charted
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import is_key, is_traced
-from ocp.runtime.compilation import compiled
+from ocp.runtime.compilation import calls, compiled, signature
 from ocp.runtime.settings import own_settings
 
 R = TypeVar("R")
 _SMALL = 256  # cells or segments, past which the kernels' own work hides Python's
+# The calls of kernels whose overhead is about that of compiling a whole solver, for a system with
+# this many states and controls. A larger one takes longer to compile, and gains less by it.
+_BREAK_EVEN, _WIDTH = 40_000, 4
+_spent: defaultdict[Hashable, float] = defaultdict(float)  # for each program, as a share of that
+_whole: set[Hashable] = set()
 _one_off = False
 
 
@@ -36,12 +43,17 @@ def one_off() -> Iterator[None]:
         _one_off = before
 
 
-def is_reused(problem: Problem, size: int) -> bool:
-    """Whether to compile a whole solver: for a small mesh, and a built-in system with an exact step
-    and one boxed control, of which users solve thousands that differ only in their numbers."""
+def begin_problem() -> None:
+    """The driver changes only here, so that one call's answer never depends on its threads."""
+    _whole.update(key for key, share in list(_spent.items()) if share > 1)
+
+
+def _is_routine(problem: Problem) -> bool:
+    """Whether it has a built-in system with an exact step and one boxed control. Users solve
+    thousands of these, which differ only in their numbers."""
     own = isinstance(problem.system, FunctionSystem | Clocked) or isinstance(problem, Charted)
     simple = problem.side_conditions.is_plain and np.ndim(problem.lower) == 0
-    return size <= _SMALL and simple and has_exact_step(problem) and not (own or _one_off)
+    return simple and has_exact_step(problem) and not (own or _one_off)
 
 
 def driven(size_of: Callable[..., int]) -> Callable[[Callable[..., R]], Callable[..., R]]:
@@ -52,11 +64,17 @@ def driven(size_of: Callable[..., int]) -> Callable[[Callable[..., R]], Callable
         whole = compiled(solver)
 
         @wraps(solver)
-        def call(problem: Problem, *arguments: Any) -> R:
-            if is_reused(problem, size_of(arguments[0])) or is_traced(problem, arguments):
-                return whole(problem, *arguments)
+        def call(problem: Problem, *rest: Any) -> R:
+            if (size_of(rest[0]) <= _SMALL and _is_routine(problem)) or is_traced(problem, rest):
+                return whole(problem, *rest)
+            if (key := (solver, signature((problem, rest)))) in _whole:
+                return whole(problem, *rest)
+            before = calls.count
             with own_settings(), np.errstate(all="ignore"):  # A trial step may hold anything.
-                return solver(*as_numpy((problem, *arguments)))
+                found = solver(*as_numpy((problem, *rest)))
+            width = (len(problem.fixed) + np.size(problem.lower)) / _WIDTH
+            _spent[key] += (calls.count - before) / (_BREAK_EVEN * max(1.0, width) ** 3)
+            return found
 
         return call
 

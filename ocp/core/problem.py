@@ -151,6 +151,14 @@ def has_exact_step(problem: Problem) -> bool:
     return problem.system.exact_step and not (side.stiff or side.limit_count)
 
 
+def has_own_step(problem: Problem) -> bool:
+    """Whether something takes the place of the Runge–Kutta step. It holds the control constant."""
+    system = problem.system
+    recorded = getattr(system, "own", None)  # The methods that a user's class overrides.
+    own = type(system).step is not System.step if recorded is None else "step" in recorded
+    return own or system.exact_step or type(problem).step is not Problem.step
+
+
 @remembered()
 @quickly_compiled
 def first_state_scale(problem: Problem) -> State:

@@ -52,7 +52,7 @@ def _along_guess(
     problem: Problem, function: Callable[[State, Control], Array]
 ) -> tuple[Array, Guess]:
     """Its values along the first guess, under the lower bound, its own control and the upper."""
-    guess = allowed_guess(problem, jnp.asarray(_PLACES), jnp.zeros((), int))
+    guess = allowed_guess(problem, jnp.asarray(_PLACES), np.zeros((), int))
     bounds = [jnp.broadcast_to(u, guess.controls.shape) for u in (problem.lower, problem.upper)]
     controls = jnp.stack([bounds[0], guess.controls, bounds[1]])
     return jax.vmap(jax.vmap(function), (None, 0))(guess.states[1:], controls), guess

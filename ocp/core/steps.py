@@ -12,6 +12,7 @@ from ocp.runtime.roots import newton_root
 
 ControlAt = Callable[[Scalar | float], Control]  # of the fraction of the step
 
+RK4_NODES, RK4_WEIGHTS = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 # Hairer and Wanner's L-stable, stiffly accurate SDIRK method. Its weights are its last row.
 _DIAGONAL = 1 / 4
 _BELOW = np.array(
@@ -30,7 +31,7 @@ def explicit_step(
 ) -> tuple[State, Scalar]:
     """The classical Runge–Kutta step."""
     slope, end, cost = jnp.zeros_like(state), state, jnp.zeros(())
-    for advance, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
+    for advance, weight in zip(RK4_NODES, RK4_WEIGHTS, strict=True):
         stage, control = state + advance * length * slope, control_at(advance)
         slope = system.dynamics(stage, control)
         end = end + weight * length * slope

@@ -13,6 +13,7 @@ from ocp.core.protocol import Protocol
 from ocp.core.statement import Control, Course, Scalar, Sizes, State, Statement
 from ocp.core.steps import explicit_step
 from ocp.runtime.arrays import Array
+from ocp.runtime.loops import cond
 from ocp.runtime.module import Module
 
 # Later starts take a free duration from the time scale over this factor, to times this factor.
@@ -141,13 +142,16 @@ class System(Module):
             return self.step(state, control(fraction), duration / _ROLLOUT_STEPS)[0], state
 
         scale, marks = self.state_scale(problem), np.linspace(0, 1, _ROLLOUT_STEPS + 1)
-        rolled = jax.lax.scan(onward, problem.initial, marks)[1]
-        tame = (jnp.abs(rolled) < _WILD * scale[None]).all()
-        states = jnp.where(
-            tame & (switching | (not any(problem.fixed))),
-            jax.vmap(lambda column: jnp.interp(fractions, marks, column), 1, 1)(rolled),
-            jax.vmap(lambda x: problem.initial + x * (problem.target - problem.initial))(fractions),
+        line = jax.vmap(lambda x: problem.initial + x * (problem.target - problem.initial))(
+            fractions
         )
+
+        def rolled_out() -> Float[Array, "nodes state"]:
+            rolled = jax.lax.scan(onward, problem.initial, marks)[1]
+            states = jax.vmap(lambda column: jnp.interp(fractions, marks, column), 1, 1)(rolled)
+            return jnp.where((jnp.abs(rolled) < _WILD * scale[None]).all(), states, line)
+
+        states = cond(switching | (not any(problem.fixed)), rolled_out, lambda: line)
         controls = jax.vmap(control)((fractions[1:] + fractions[:-1]) / 2)
         stakes = (
             duration if problem.least_time else sizing.first_cost(self, problem, scale, duration)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import tree_flatten, tree_leaves
+from jax.tree_util import tree_flatten, tree_leaves, tree_unflatten
 from jaxtyping import Bool, Int
 
 from ocp.runtime.arrays import Array, is_traced, namespace
@@ -32,11 +32,11 @@ def in_chunks(
     for start in range(0, count, size):
         points = _points(start, size, count)
         chunk = [np.asarray(x)[(..., points) if last else points] for x in arrays]
-        results, outputs = tree_flatten(kernel(*structure.unflatten(chunk)))
+        results, outputs = tree_flatten(kernel(*tree_unflatten(structure, chunk)))
         found.append(results)
     kept = (..., slice(count)) if last else slice(count)
     joined = (_joined(parts, -last)[kept] for parts in zip(*found, strict=True))
-    return outputs.unflatten(joined)
+    return tree_unflatten(outputs, joined)
 
 
 def _points(start: int, size: int, count: int) -> slice | Int[Array, " size"]:
@@ -75,14 +75,16 @@ class Recursion:
         found, order = [], -1 if self.reverse else 1
         for start in range(0, count, size)[::order]:
             points, used = _points(start, size, count), min(size, count - start)
-            chunk = structure.unflatten([x[points] for x in arrays])
+            chunk = tree_unflatten(structure, [x[points] for x in arrays])
             carry, results = self._kernel(carry, chunk, np.int64(used))
-            if count == size or (self.going and not self.going(carry)):
+            if count == size:
                 return carry, results
+            if self.going and not self.going(carry):
+                return carry, jax.tree.map(lambda x: np.zeros((count, *x.shape[1:])), results)
             results, outputs = tree_flatten(results)
             found.append(results)
         joined = (_joined(parts, 0)[:count] for parts in zip(*found[::order], strict=True))
-        return carry, outputs.unflatten(joined)
+        return carry, tree_unflatten(outputs, joined)
 
     def _loop(self, carry: Any, inputs: Any, count: Int[Array, ""] | int) -> tuple[Any, Any]:
         """Over the first `count` of the inputs."""

@@ -2,7 +2,7 @@
 
 import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from enum import IntEnum
 from functools import lru_cache, wraps
@@ -35,9 +35,16 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _unknown_options: set[str] = set()  # to this version of XLA
 _memories: list[Any] = []
+
+
+class _Calls(threading.local):
+    count = 0
+
+
+calls = _Calls()  # of compiled programs, by this thread
 
 
 class _Code(IntEnum):
@@ -101,12 +108,13 @@ def compiled(function: Callable[P, R], *, optimise: bool = True) -> Callable[P, 
                 with own_settings():
                     return traceable(structure, constants, arrays)
             arrays = [None if a is None else np.asarray(a) for a in arrays]
+        calls.count += 1
         shapes = tuple([None if a is None else (a.shape, a.dtype) for a in arrays])
         with slots:
             ready = slot(structure, constants, (shapes, default_device(), decisive_settings()))
         with without_aids():
             results, outputs = jax.tree_util.tree_flatten(ready()(arrays))
-        return outputs.unflatten(map(np.asarray, results))
+        return jax.tree_util.tree_unflatten(outputs, map(np.asarray, results))
 
     slots = threading.Lock()
     return call  # type: ignore[return-value]
@@ -196,6 +204,12 @@ def forget() -> None:
     """Drop every remembered answer, so that a benchmark's repeats each do the whole work."""
     for memory in _memories:
         memory.cache_clear()
+
+
+def signature(tree: Any) -> Hashable:
+    """Equal for arguments that would share a program."""
+    structure, constants, arrays = _split(tree)
+    return structure, constants, tuple(None if a is None else a.shape for a in arrays)
 
 
 def has_foreign_code(tree: Any) -> bool:

@@ -34,6 +34,9 @@ _BY_THREAD = (
 
 def set_up() -> None:
     jax.config.update("jax_enable_x64", True)
+    # Handing each kernel to another thread takes longer than most of them run.
+    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     flags = os.environ.get("XLA_FLAGS", "").strip()
     with suppress(OSError, UnicodeError):  # XLA will say what is wrong with the file.
         if flags and not flags.startswith("--"):  # It names a file of flags.

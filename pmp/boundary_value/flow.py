@@ -91,6 +91,7 @@ def flow_jacobian(
     """
     slopes, fields = field_jacobians(hamiltonian, samples[:, _QUARTERS], laws)
     xp, width = namespace(slopes), samples.shape[-1]
+    identity: Array
     # NumPy multiplies many small matrices best with the segments first, and XLA with them last.
     if xp is np:
         quarters, lengths, identity = slopes.swapaxes(0, 1), lengths[:, None, None], np.eye(width)

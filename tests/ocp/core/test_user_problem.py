@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -80,3 +81,23 @@ def test_bad_definitions_are_named(change, cause):
 def test_what_is_wrong_with_a_function_is_named(dynamics, change, cause):
     with pytest.raises(ocp.InputError, match=cause):
         ocp.control_problem(dynamics, **{"initial": [0, 0], "lower": -1, "upper": 1, **change})
+
+
+def test_dynamics_with_a_reverse_mode_rule_alone_are_solved_and_checked():
+    @jax.custom_vjp
+    def grown(u):
+        return jnp.exp(u)
+
+    grown.defvjp(lambda u: (grown(u), u), lambda u, weight: (weight * grown(u),))
+    problem = ocp.control_problem(
+        lambda x, u: jnp.array([grown(u)]),
+        running_cost=lambda x, u: u**2,
+        initial=[0],
+        target=[2],
+        lower=-1,
+        upper=0.9,
+        duration=1,
+    )
+    report = ocp.cross_check(problem, direct_methods.InteriorPoint(), pmp.Shooting())
+    assert report.mode == "seeded"
+    assert report.solution.cost == pytest.approx(np.log(2) ** 2, rel=1e-8)

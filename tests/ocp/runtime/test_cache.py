@@ -75,3 +75,10 @@ def test_a_users_program_is_stored_by_what_it_computes(tmp_path):
 def test_a_users_program_that_calls_lapack_runs_in_the_next_process_too(tmp_path):
     flow = "u - jnp.linalg.solve(jnp.eye(1) / 4, x)"
     assert [run(tmp_path, OWN, flow).stdout.split()[0] for _ in range(2)] == ["4.00"] * 2
+
+
+def test_a_program_built_before_our_flags_were_read_is_not_loaded_after(tmp_path):
+    early = "import os, jax; os.environ.pop('XLA_FLAGS', 0); jax.numpy.ones(3).sum()\n"
+    late = "import os; os.environ.pop('XLA_FLAGS', 0)\n"
+    assert run(tmp_path, early + PROGRAM).stdout.split() == ["6.0", "traced"]
+    assert run(tmp_path, late + PROGRAM).stdout.split() == ["6.0", "traced"]

@@ -52,3 +52,38 @@ def test_a_live_function_passed_to_a_program_is_read_on_every_call():
     assert apply(scaled, X) == pytest.approx(X)
     gain[0] = 3.0
     assert apply(scaled, X) == pytest.approx(3 * X)
+
+
+def test_an_array_inside_a_root_finder_counts():
+    def function(weights):
+        drag = jax.jit(lambda v: jnp.sum(weights * v))
+        return lambda x: jax.lax.custom_root(
+            lambda v: drag(v) - x[0],
+            0.0,
+            lambda f, v: v - f(v) / jax.grad(f)(v),
+            lambda linear, y: y / linear(1.0),
+        )
+
+    evaluate = compiled(lambda recorded, x: recorded(x))
+    found = [evaluate(record(function(np.array([w, 1.0])), X), X) for w in (1, 4)]
+    assert found == pytest.approx([0.25, 0.1])
+
+
+def test_a_rule_that_differs_only_in_its_second_derivative_counts():
+    def function(bend):
+        slope = jax.custom_jvp(lambda x: x)
+        slope.defjvp(lambda x, dx: (x[0], bend * dx[0]))
+        square = jax.custom_jvp(lambda x: x**2 / 2)
+        square.defjvp(lambda x, dx: (x[0] ** 2 / 2, slope(x[0]) * dx[0]))
+        return square
+
+    assert digest(function(1.0)) == digest(function(1.0)) != digest(function(2.0))
+
+
+def test_a_callback_is_never_taken_for_another():
+    def function(gain):
+        return lambda x: jax.pure_callback(lambda y: gain * y, X, x, vmap_method="sequential")
+
+    evaluate = compiled(lambda recorded, x: recorded(x))
+    found = [evaluate(record(function(gain), X, rules=False), X)[1] for gain in (1, 3)]
+    assert found == [2, 6]
