@@ -1,6 +1,8 @@
 """The paper's experiment on a simulated particle, analysed as if gain and noise were unknown.
 
-python -m experiments.virtual_experiment [--traces 30000] [--out DIR]
+It then rehearses `learn` on random apparatuses.
+
+python -m experiments.virtual_experiment [--traces 30000] [--apparatuses 40] [--out DIR]
 python -m experiments.virtual_experiment --coverage 200 [--flaws leak bandwidth power]
 """
 
@@ -17,6 +19,7 @@ from scipy import stats
 
 import direct_methods
 import ocp
+from experiments import learning_loop
 from ocp import lab
 from ocp.files import style
 
@@ -144,12 +147,15 @@ def main() -> None:
     parser.add_argument("--coverage", type=int, metavar="RUNS", help="count covering intervals")
     parser.add_argument("--out", type=Path, help="a folder for the figures")
     parser.add_argument("--flaws", nargs="+", choices=FLAWS, default=(), help="of the detector")
+    parser.add_argument("--apparatuses", type=int, default=40, help="to learn; 0 for none")
     options = parser.parse_args()
     ocp.enable_cache()
     if options.coverage:
         coverage(setup(options.flaws), options.traces or 3000, options.coverage)
     else:
         single(setup(options.flaws), options.traces or 30_000, options.seed, options.out)
+        if options.apparatuses:
+            learning_loop.rehearse(options.apparatuses, options.seed)
 
 
 if __name__ == "__main__":

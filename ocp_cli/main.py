@@ -15,6 +15,7 @@ from ocp_cli.lab.analyse import analyse
 from ocp_cli.lab.calibrate import calibrate
 from ocp_cli.lab.export import export
 from ocp_cli.lab.info import info
+from ocp_cli.lab.learn import learn
 from ocp_cli.lab.simulate import simulate
 from ocp_cli.lab.spectrum import spectrum
 from ocp_cli.polish import polish
@@ -61,6 +62,7 @@ for command in (
     simulate,
     calibrate,
     analyse,
+    learn,
     certify,
 ):
     app.command()(command)

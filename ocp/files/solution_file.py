@@ -14,7 +14,7 @@ from ocp.core.protocol import Protocol
 from ocp.core.snapshot import entered
 from ocp.core.solution import ARC_SYMBOLS, Solution
 from ocp.core.status import Reason, Status
-from ocp.physics.options import options_of, transition
+from ocp.physics.options import MODULATOR, options_of, transition
 from ocp.physics.si_scales import Laboratory
 from ocp.physics.spread import NARROWEST, WIDEST
 from ocp.physics.systems.copies import Copies
@@ -26,7 +26,7 @@ from ocp.runtime.compilation import compiled
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import read_text
 
-FORMAT_VERSION = 2  # the newest that can be read
+FORMAT_VERSION = 3  # the newest that can be read
 SOLUTION_FILE, SUMMARY_FILE = "solution.json", "summary.json"
 _MAX_BYTES = 256 * 2**20
 _MODELS = {"trap": "underdamped", "lagged": "underdamped", "overdamped": "overdamped"}
@@ -74,6 +74,8 @@ def described_problem(described: dict[str, Any]) -> Transition:
 
 def version_for(described: dict[str, Any], laboratory: Laboratory | None) -> int:
     """The oldest format that holds a result, so that older releases read all that they can."""
+    if described.keys() & MODULATOR:
+        return 3
     lagged_liquid = described["system"] == "overdamped" and "response_time" in described
     massless = laboratory is not None and not laboratory.inertial
     other_job = described["objective"] in (WIDEST, NARROWEST)
@@ -180,7 +182,7 @@ def load(folder: str | Path, problem: Problem | None = None) -> SavedSolution:
 def _problem_of(described: dict[str, Any], given: Problem | None) -> Problem:
     if given is not None:
         theirs = describe(given)
-        for name in (*described, *_NEW_IN_VERSION_2):
+        for name in (*described, *_NEW_IN_VERSION_2, *MODULATOR):
             if (ours := described.get(name)) != theirs.get(name):
                 raise _OtherProblem(
                     f"is for another problem: its {name} is {ours}, not {theirs.get(name)}."

@@ -1,6 +1,7 @@
 """From a protocol to the laboratory and back. Every step works in memory as well as on files."""
 
 from ocp.lab.analysis import Analysis, analyse
+from ocp.lab.apparatus import Apparatus
 from ocp.lab.calibration import Calibration
 from ocp.lab.detector import Detector
 from ocp.lab.detector_fit import calibrate
@@ -8,6 +9,7 @@ from ocp.lab.ensemble import Ensemble, simulate
 from ocp.lab.estimate import Estimate
 from ocp.lab.generator import export
 from ocp.lab.landing import Landing
+from ocp.lab.learning import Learned, learn
 from ocp.lab.plots import plot
 from ocp.lab.polishing import Polished, polish
 from ocp.lab.reading import read_trace
@@ -18,11 +20,13 @@ from ocp.lab.waveform import Waveform, read_waveform
 
 __all__ = [
     "Analysis",
+    "Apparatus",
     "Calibration",
     "Detector",
     "Ensemble",
     "Estimate",
     "Landing",
+    "Learned",
     "Polished",
     "Response",
     "Spectrum",
@@ -32,6 +36,7 @@ __all__ = [
     "calibrate",
     "export",
     "fit_spectrum",
+    "learn",
     "plot",
     "polish",
     "read_trace",

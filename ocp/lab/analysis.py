@@ -1,6 +1,6 @@
 """The variance, the work and the final state of a real run, against the prediction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy import interpolate, optimize
 
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
-from ocp.lab.calibration import Calibration, is_doubt
+from ocp.lab.apparatus import Apparatus
+from ocp.lab.calibration import MODULATED, Calibration, drawn, is_doubt
 from ocp.lab.correction import Correction, Curves
 from ocp.lab.drive import Drive, clock_rate, free_motion, step_work
 from ocp.lab.estimate import Estimate, entries, from_draws
@@ -33,6 +34,8 @@ _OFF_DESIGN = 0.01
 _COARSE = np.pi / 4
 # A margin of this many standard errors holds a 95% interval nine times in ten.
 _DECISIVE = 3.3
+# A lagging stiffness has arrived when it is within this share of its last value.
+_ARRIVED = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,16 @@ class Analysis:
     Attributes:
         times, duration: in seconds from the protocol's start, which was at `offset` on the
             recorder's clock.
-        stiffness: what the particle was meant to feel, in the model's units.
+        stiffness: what the particle felt, as far as the calibration knows the modulator, in the
+            model's units. The predictions are for this stiffness.
         variance: ⟨x²⟩ over its initial value.
         agreement: the chance of a gap from the prediction as large as the largest seen.
         cumulative_work, work: in kT, up to each time and in all.
         jump_times, jump_works: the part of the work that each jump in stiffness does.
         final_miss: the relative distances of ⟨x²⟩, ⟨xv⟩ and ⟨v²⟩ from the target at the end, or
             None if the traces stop too soon to tell. Without inertia there is only the first.
+        stiffness_miss: the relative distance of the last stiffness from the target's, if the
+            calibration has a depth.
     """
 
     problem: Transition
@@ -70,14 +76,25 @@ class Analysis:
     final_miss: Estimate | None
     tolerance: float
     notes: tuple[str, ...]
+    stiffness_miss: Estimate | None = None
+
+    @property
+    def _misses(self) -> Estimate | None:
+        """All that the verdict rests on, or None if nothing can be trusted to decide it."""
+        if self.final_miss is None or any(map(is_doubt, self.notes)):
+            return None
+        if self.stiffness_miss is None:
+            return self.final_miss
+        return Estimate(*map(np.append, self.final_miss, self.stiffness_miss))
 
     @property
     def reached(self) -> bool | None:
-        """True if the intervals of `final_miss` all lie within the tolerance, False if one lies
-        wholly outside it, and None if the data cannot say, or if the detector is in doubt."""
-        if self.final_miss is None or any(map(is_doubt, self.notes)):
+        """True if the intervals of `final_miss` and `stiffness_miss` all lie within the tolerance,
+        False if one lies wholly outside it, and None if the data cannot say, or if the calibration
+        is in doubt."""
+        if self._misses is None:
             return None
-        _, _, low, high = self.final_miss
+        _, _, low, high = self._misses
         if (low > self.tolerance).any() or (high < -self.tolerance).any():
             return False
         return True if max(-low.min(), high.max()) <= self.tolerance else None
@@ -86,9 +103,9 @@ class Analysis:
     def traces_needed(self) -> int | None:
         """About how many traces would decide an undecided verdict, if the calibration grows in
         proportion. A miss that chance could explain is taken as none."""
-        if self.reached is not None or self.final_miss is None or any(map(is_doubt, self.notes)):
+        if self.reached is not None or self._misses is None:
             return None
-        miss, error, _, _ = self.final_miss
+        miss, error, _, _ = self._misses
         miss = np.where(np.abs(miss) > _DECISIVE * error, miss, 0)
         margin = np.maximum(np.abs(np.abs(miss) - self.tolerance), self.tolerance / 10)
         growth = (_DECISIVE * error / margin) ** 2
@@ -110,6 +127,7 @@ class Analysis:
             "traces_needed": self.traces_needed,
             "tolerance": self.tolerance,
             **(entries("final_miss", self.final_miss) if self.final_miss else {"final_miss": None}),
+            **(entries("stiffness_miss", self.stiffness_miss) if self.stiffness_miss else {}),
             "notes": self.notes,
         }
 
@@ -127,6 +145,9 @@ def analyse(
 ) -> Analysis:
     """Measure what `protocol` did, from repeated traces of it.
 
+    The calibration gives the detector and the modulator. The particle's motion is measured and
+    not fitted, so the results hold even where it departs from the model.
+
     Args:
         offset: when the protocol starts on the recorder's clock, in seconds. The default is the
             start that the calibration found.
@@ -138,7 +159,17 @@ def analyse(
         raise InputError(
             f"The traces are in {traces.unit!r}, but the calibration is in {calibration.unit!r}."
         )
-    drive, rate = Drive.of(ordinary_problem(problem, "Analysing"), protocol), clock_rate(laboratory)
+    problem, rate = ordinary_problem(problem, "Analysing"), clock_rate(laboratory)
+    depth, lag = calibration.depth, calibration.response_time
+
+    def driven(slower: float = 0.0) -> Drive:
+        if calibration.modulator is None:
+            return Drive.of(problem, protocol)
+        real = Apparatus(depth=depth and depth.value, response_time=lag and lag.value + slower)
+        return Drive.of(*real.playing(problem, protocol, laboratory)[:2])
+
+    drive = driven()
+    asked = replace(drive.problem, k_f=problem.k_f)
     start = float(calibration.offset.value if offset is None else offset)
     if not (drive.inertial or (calibration.readout.is_ideal and not calibration.leaks)):
         raise InputError("The correction for a detector's flaws needs the underdamped model.")
@@ -161,8 +192,11 @@ def analyse(
     books = drive.predict(times)
     predicted = books.moments[:, 0] / initial
 
-    numbers = _calibration_draws(calibration, random)
-    late = (numbers[:, 4] - start) * rate * (offset is None)
+    numbers, modulator = np.hsplit(drawn(calibration, DRAWS, random), [-2])
+    deeper = np.nan_to_num(modulator[:, 0] / modulator[0, 0], nan=1.0)
+    slower = np.nan_to_num(modulator[:, 1] - modulator[0, 1])
+    # To first order a longer lag is a later start.
+    late = (numbers[:, 4] - start + slower) * rate * (offset is None)
     recorded = np.vstack([data.value, data.draws])
     curves = correction.applied(recorded, numbers, (data.times - start) * rate, late)
     curves += late[:, None] * 2 * books.moments[None, :, 1] / initial
@@ -171,12 +205,21 @@ def analyse(
     agreement = float(np.mean(gaps.max(axis=1) >= gaps[0].max()))
 
     grid, within, jumps = _work(drive, times, curves / predicted[None, :])
+    within, jumps = within * deeper[None, :], jumps * deeper[None, :]
     total = np.cumsum(within + jumps, axis=0)
+    if lag and lag.error:
+        other, later = driven(lag.error), times + lag.error * rate
+        ratios = curves[:1] * initial / other.predict(later).moments[None, :, 0]
+        change = np.sum(_work(other, later, ratios)[1:]) - total[-1, 0]
+        total += np.outer(np.linspace(0, change / lag.error, len(grid)), slower)
     so_far = _so_far(grid, total, times)
     jumped = np.isin(grid, drive.between(0, 0).jumps)
-    miss = _final_miss(drive, calibration, times / rate, curves, drive.duration / rate)
-    notes = [*data.notes, *(f"In the calibration: {x}" for x in calibration.notes if is_doubt(x))]
-    # Whatever else looks wrong may follow from a detector that is clipped or not allowed for.
+    finals = drive.problem.k_i + deeper * (drive.problem.k_f - drive.problem.k_i)
+    miss = _final_miss(drive, asked, finals, calibration, times, rate, curves)
+    level = finals / asked.k_f - 1
+    inherited = (x for x in calibration.notes if is_doubt(x) or x.startswith(MODULATED))
+    notes = [*data.notes, *(f"In the calibration: {x}" for x in inherited)]
+    # Whatever else looks wrong may follow from what is in doubt.
     explained = any(map(is_doubt, notes))
     if not explained:
         notes += _doubts(drive, calibration, rate, times[1] - times[0])
@@ -195,7 +238,7 @@ def analyse(
     elif miss is None:
         notes.append("The traces stop too soon after the protocol to show the final state.")
     return Analysis(
-        problem=drive.problem,
+        problem=asked,
         laboratory=laboratory,
         count=traces.segments,
         offset=start,
@@ -214,16 +257,8 @@ def analyse(
         final_miss=miss,
         tolerance=tolerance,
         notes=tuple(notes),
+        stiffness_miss=depth and from_draws(level[0], level[1:]),
     )
-
-
-def _calibration_draws(calibration: Calibration, random: np.random.Generator) -> Array:
-    """The numbers, then draws of them. Their sizes differ widely, so they are scaled first."""
-    errors = np.sqrt(np.diag(calibration.covariance))
-    sizes = np.where(errors > 0, errors, 1.0)
-    correlation = calibration.covariance / np.outer(sizes, sizes)
-    draws = random.multivariate_normal(0 * sizes, correlation, DRAWS, check_valid="ignore")
-    return calibration.numbers + np.vstack([0 * sizes, draws * sizes])
 
 
 def _so_far(grid: Array, total: Array, times: Array) -> Array:
@@ -255,13 +290,22 @@ def _work(drive: Drive, times: Array, ratios: Curves) -> tuple[Array, Array, Arr
 
 
 def _final_miss(
-    drive: Drive, calibration: Calibration, times: Array, curves: Curves, end: float
+    drive: Drive,
+    asked: Transition,
+    finals: Float[Array, " 1+draws"],
+    calibration: Calibration,
+    times: Array,
+    rate: float,
+    curves: Curves,
 ) -> Estimate | None:
-    """The variance's ringing after the end shows all three moments at the end."""
-    problem, damping = drive.problem, calibration.damping.value
-    ratio = float(problem.initial[0] / problem.target[0])
+    """The variance's ringing after the end shows all three moments at the end. It rings about the
+    equilibrium of the last stiffness, of which `finals` has draws, once that has arrived."""
+    problem, damping, edges = drive.problem, calibration.damping.value, drive.stiffness.edges
+    arrived = np.abs(drive.between(0, 0)(edges) / problem.k_f - 1) < _ARRIVED
+    end = edges[np.argmax(arrived & (edges >= drive.duration))]
+    ratios = (finals / problem.k_f * problem.initial[0] / problem.target[0])[:, None]
     k = float(problem.k_f / problem.k_i) * (2 * np.pi * calibration.frequency.value / damping) ** 2
-    later = (times - end) * damping
+    later = (times - end) / rate * damping
     relaxation = drive.relaxation_time if drive.inertial else 0.5 / k
     window = max(relaxation, _TAIL_SAMPLES * (later[1] - later[0]))
     tail = (later >= 0) & (later <= window)
@@ -271,7 +315,10 @@ def _final_miss(
     shapes = np.stack([a * a, 2 * np.sqrt(k) * a * g, k * g * g], axis=1)
     if not drive.inertial:
         shapes = np.exp(-2 * k * later[tail, None])
-    miss = (ratio * curves[:, tail] - 1) @ np.linalg.pinv(shapes, rtol=0).T
+    miss = (ratios * curves[:, tail] - 1) @ np.linalg.pinv(shapes, rtol=0).T
+    wider = problem.initial[0] / asked.target[0] / ratios
+    miss *= wider ** np.array([[1, 0.5, 0]])[:, : miss.shape[1]]
+    miss[:, :1] += wider - 1
     return from_draws(miss[0], miss[1:])
 
 
@@ -289,7 +336,7 @@ def _doubts(drive: Drive, calibration: Calibration, rate: float, step: float) ->
         if abs(found.value - design) > max(_OFF_DESIGN * design, 4 * found.error):
             notes.append(
                 f"The calibrated {name} is {found.value:.5g} {unit}, but the protocol was made "
-                f"for {design:.5g} {unit}. Solve again with the measured value."
+                f"for {design:.5g} {unit}. Solve again with the measured value, as ocp learn does."
             )
     if step * (drive.rate - 1) > _COARSE:
         notes.append("With under eight samples a period, the work leans on the prediction.")
@@ -308,5 +355,8 @@ def _disagreement(clock: Array, start: float, measured: Array, predicted: Array)
     best = optimize.minimize_scalar(misfit, bounds=bounds, options=options)
     message = "The variance differs from the prediction by more than chance."
     if best.fun < misfit(0) / 4:
-        message += f' A wrong start would explain it: try --offset "{start + best.x:.6g} s".'
-    return message
+        return f'{message} A wrong start would explain it: try --offset "{start + best.x:.6g} s".'
+    return (
+        f"{message} If the modulator is the cause, the work is wrong too. Run ocp learn on these "
+        "traces, which fits it."
+    )

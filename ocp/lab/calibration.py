@@ -1,4 +1,4 @@
-"""What a STEP experiment says about the detector and the trap, and its file."""
+"""What recorded runs say about the detector, the trap and the modulator, and its file."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -17,11 +17,19 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 from ocp.runtime.text import read_text
 
-# Version 2 adds the readout and the leaks. A calibration with neither is still written as 1.
-FORMAT_VERSION, _NEWEST_VERSION = 1, 2
+# Version 2 adds the readout and the leaks, and 3 the modulator. A file takes the oldest that holds
+# it, so that older releases read all that they can.
+FORMAT_VERSION, _WITH_READOUT, _WITH_MODULATOR = 1, 2, 3
+_MODULATOR = ("depth", "response_time_s")
 NAMES = ("thermal_variance", "noise_variance", "frequency_hz", "damping_per_s", "offset_s")
 _MAX_BYTES = 2**20
-UNMODELLED = "The signal shows"
+# How notes begin, or what they hold. The last two are in the files of earlier releases.
+UNMODELLED, MODULATED = "The signal shows", "The modulator's"
+UNEXPLAINED, UNDECIDED = "No model explains the traces", "The traces cannot tell"
+_DOUBTS = (
+    *(CLIPPED, UNMODELLED, UNEXPLAINED, UNDECIDED),
+    *("so its intervals are too narrow", "ratio is probably wrong"),
+)
 
 
 class Curve(NamedTuple):
@@ -32,21 +40,31 @@ class Curve(NamedTuple):
     model: Float[Array, " times"]
 
 
+class Modulator(NamedTuple):
+    """Its depth and its response time in seconds, each None if it was neither given nor fitted.
+    `covariance` is theirs with a calibration's numbers, and then with themselves."""
+
+    depth: float | None
+    response_time: float | None
+    covariance: Float[Array, "2 7+2*leaks"]
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The numbers of a STEP fit, and their covariance.
+    """The numbers of a fit, and their covariance.
 
     Attributes:
         numbers: in order, the signal's variance from the particle at rest in the initial trap,
             that from noise, the initial trap's frequency in Hz, γ/m in 1/s, and the time at which
             the protocol starts on the recorder's clock. Each axis that leaks in adds its own
             variance and initial frequency.
-        ratio: the final stiffness over the initial one.
+        ratio: the final stiffness over the initial one, as commanded.
         unit: of the signal.
         mass, temperature: in kg and K. Only `gain` needs them.
-        misfit: the root mean square residual, in standard errors.
+        misfit: the variance's root mean square residual, in standard errors.
         curve: the fit itself, which the file does not keep.
         readout: the bandwidth and the scaling with power that the fit allowed for.
+        modulator: what `depth` and `response_time` come from.
     """
 
     numbers: Float[Array, " 5+2*leaks"]
@@ -59,9 +77,32 @@ class Calibration:
     notes: tuple[str, ...] = ()
     curve: Curve | None = None
     readout: Readout = field(default_factory=Readout)
+    modulator: Modulator | None = None
 
     def _entry(self, n: int) -> Estimate:
         return normal(self.numbers[n], np.sqrt(self.covariance[n, n]))
+
+    def _of_modulator(self, n: int) -> Estimate | None:
+        if self.modulator is None or (value := self.modulator[n]) is None:
+            return None
+        found = normal(value, np.sqrt(self.modulator.covariance[n, n - 2]))
+        return found._replace(low=max(found.low, 0.0))
+
+    @property
+    def depth(self) -> Estimate | None:
+        """The stiffness's relative change over the commanded one, if that was given or fitted."""
+        return self._of_modulator(0)
+
+    @property
+    def response_time(self) -> Estimate | None:
+        """The modulator's lag in seconds, if that was given or fitted."""
+        return self._of_modulator(1)
+
+    @property
+    def final_frequency(self) -> float:
+        """Of the trap in which the command ended, in Hz."""
+        depth = 1.0 if self.depth is None else self.depth.value
+        return float(self.frequency.value * np.sqrt(1 + depth * (self.ratio - 1)))
 
     @property
     def gain(self) -> Estimate | None:
@@ -106,16 +147,21 @@ class Calibration:
         found |= entries("gain", self.gain) if self.gain else {}
         for n, name in enumerate(NAMES):
             found |= entries(name, self._entry(n))
-        if self.leaks or not self.readout.is_ideal:
-            found["format_version"], found["readout"] = _NEWEST_VERSION, asdict(self.readout)
+        if self.leaks or not self.readout.is_ideal or self.modulator:
+            found["format_version"], found["readout"] = _WITH_READOUT, asdict(self.readout)
             found["leaks"] = [
                 entries("variance", variance) | entries("frequency_hz", frequency)
                 for variance, frequency in self.leaks
             ]
+        if self.modulator:
+            found["format_version"] = _WITH_MODULATOR
+            for name, estimate in zip(_MODULATOR, (self.depth, self.response_time), strict=True):
+                found |= entries(name, estimate) if estimate else {name: None}
+            found["modulator_covariance"] = self.modulator.covariance
         return {
             **found,
             **entries("noise", self.noise),
-            "final_frequency_hz": self.frequency.value * np.sqrt(self.ratio),
+            "final_frequency_hz": self.final_frequency,
             "ratio": self.ratio,
             "unit": self.unit,
             "mass_kg": self.mass,
@@ -130,7 +176,7 @@ class Calibration:
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
-        stored = read_record(path, "a calibration", _NEWEST_VERSION, _MAX_BYTES)
+        stored = read_record(path, "a calibration", _WITH_MODULATOR, _MAX_BYTES)
         try:
             extended = stored["format_version"] > FORMAT_VERSION
             readout, leaks = (stored["readout"], stored["leaks"]) if extended else ({}, [])
@@ -143,18 +189,41 @@ class Calibration:
             )
             rest = float(stored["ratio"]), str(stored["unit"]), mass, temperature
             misfit, notes = float(stored["misfit"]), tuple(map(str, stored["notes"]))
+            modulator = None
+            if stored["format_version"] >= _WITH_MODULATOR:
+                depth, lag = (stored[name] and float(stored[name]) for name in _MODULATOR)
+                joint = np.array(stored["modulator_covariance"], float).reshape(2, len(numbers) + 2)
+                modulator = Modulator(depth, lag, joint)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is not a whole calibration: {error}.") from error
         finite = np.isfinite(numbers).all() and np.isfinite(covariance).all()
         sizes = np.append(numbers[[0, 2, 3]], numbers[6::2])
+        if modulator:
+            unsigned = np.append(np.diag(joint[:, -2:]), [depth or 0, lag or 0])
+            finite &= np.isfinite([*joint.flat, *unsigned]).all() and (unsigned >= 0).all()
+            sizes = np.append(sizes, [] if depth is None else [depth])
         if not (finite and (sizes > 0).all() and (np.diag(covariance) >= 0).all()):
             raise InputError(f"{path} is damaged: it holds an impossible number.")
-        return cls(numbers, covariance, *rest, misfit, notes, readout=readout)
+        return cls(numbers, covariance, *rest, misfit, notes, None, readout, modulator)
 
 
 def is_doubt(note: str) -> bool:
-    """Whether a note is about the detector, and so bears on every run that it records."""
-    return CLIPPED in note or UNMODELLED in note
+    """Whether a note questions the apparatus's model, and so bears on every run."""
+    return any(words in note for words in _DOUBTS)
+
+
+def drawn(calibration: Calibration, count: int, random: np.random.Generator) -> Array:
+    """A row of the numbers, the depth and the response time, and then `count` draws of those. One
+    that is unknown is NaN. Their sizes differ widely, so they are scaled first."""
+    known = len(calibration.numbers)
+    depth, lag, joint = calibration.modulator or (None, None, np.zeros((2, known + 2)))
+    covariance = np.vstack([np.hstack([calibration.covariance, joint[:, :known].T]), joint])
+    errors = np.sqrt(np.diag(covariance))
+    sizes = np.where(errors > 0, errors, 1.0)
+    correlation = covariance / np.outer(sizes, sizes)
+    draws = random.multivariate_normal(0 * sizes, correlation, count, check_valid="ignore")
+    numbers = np.append(calibration.numbers, np.array([depth, lag], float))
+    return numbers[None] + np.vstack([0 * sizes, draws * errors[None]])
 
 
 def read_record(path: str | Path, kind: str, newest: int, limit: int) -> dict[str, Any]:

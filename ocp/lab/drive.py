@@ -31,6 +31,17 @@ def clock_rate(laboratory: Laboratory | None) -> float:
     return 1.0 if laboratory is None else laboratory.damping
 
 
+def checked(problem: Transition, protocol: Protocol) -> Protocol:
+    """The protocol from time 0 and without padding, if it is one for this problem."""
+    used = protocol.trimmed()
+    finite = np.isfinite(used.values).all() and np.isfinite(used.edges).all()
+    if used.values.shape[2:] != np.shape(problem.lower) or not finite or not used.duration > 0:
+        what = "temperature" if problem.holds_k else "stiffness"
+        what += " and temperature" * np.ndim(problem.lower)
+        raise InputError(f"The protocol must be one finite {what}, of positive duration.")
+    return Protocol(used.edges - used.edges[0], used.values)
+
+
 @dataclass(frozen=True)
 class Drive:
     """The stiffness itself, with no lag, from time 0 until it rests at k_f.
@@ -46,13 +57,8 @@ class Drive:
 
     @classmethod
     def of(cls, problem: Problem, protocol: Protocol) -> "Drive":
-        problem, used = trap_problem(jax.device_get(problem), "The laboratory"), protocol.trimmed()
-        finite = np.isfinite(used.values).all() and np.isfinite(used.edges).all()
-        if used.values.shape[2:] != np.shape(problem.lower) or not finite or not used.duration > 0:
-            what = "temperature" if problem.holds_k else "stiffness"
-            what += " and temperature" * np.ndim(problem.lower)
-            raise InputError(f"The protocol must be one finite {what}, of positive duration.")
-        used = Protocol(used.edges - used.edges[0], used.values)
+        problem = trap_problem(jax.device_get(problem), "The laboratory")
+        used = checked(problem, protocol)
         (k, theta), problem = problem.parts(used), problem.under(used)
         drive = cls(problem, k, float(used.duration), theta)
         if not isinstance(problem.trap, LaggedTrap):

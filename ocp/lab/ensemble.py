@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
 from ocp.lab import langevin, well
+from ocp.lab.apparatus import Apparatus
 from ocp.lab.detector import Detector, recording
 from ocp.lab.drive import Drive, clock_rate, step_work
 from ocp.lab.estimate import Estimate, entries, mean_of, normal
@@ -110,6 +111,7 @@ def simulate(
     detector: Detector | None = None,
     path: str | Path | None = None,
     progress: Callable[[int, int], None] | None = None,
+    apparatus: Apparatus | None = None,
 ) -> Ensemble:
     """Follow `count` particles from equilibrium at k_i, through `protocol`, to rest at k_f.
 
@@ -120,11 +122,15 @@ def simulate(
         detector: also record each path, at this detector's times.
         path: an HDF5 file for the traces, which then never sit in memory together.
         progress: called with the paths done, and `count`.
+        apparatus: what plays the command, where that is not what `problem` assumes. The result is
+            then in its units, and `landing` refers to the trap in which it really ends.
     """
     if not (isinstance(count, int | np.integer) and 2 <= count <= _MOST_PATHS):
         raise InputError(f"count must be a whole number from 2 to {_MOST_PATHS}, got {count!r}.")
     if not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"seed must be a whole number, not negative, got {seed!r}.")
+    if apparatus is not None:
+        problem, protocol, laboratory = apparatus.playing(problem, protocol, laboratory)
     drive, rate = Drive.of(problem, protocol), clock_rate(laboratory)
     records, duration = detector is not None or path is not None, drive.duration / rate
     after = duration / 2 * (drive.problem.turning_point is None)

@@ -8,10 +8,11 @@ import numpy as np
 from ocp.core.protocol import Protocol
 from ocp.files import style
 from ocp.lab.analysis import Analysis
-from ocp.lab.calibration import Calibration
+from ocp.lab.calibration import Calibration, Curve
 from ocp.lab.drive import clock_rate
 from ocp.lab.ensemble import Ensemble
-from ocp.lab.estimate import Estimate
+from ocp.lab.estimate import Z95, Estimate
+from ocp.lab.learning import Learned
 from ocp.lab.spectrum import Spectrum
 from ocp.lab.spectrum_figure import spectrum_figure
 from ocp.lab.waveform import Waveform
@@ -26,13 +27,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS_A_PIECE = 17
+_POINTS_A_PIECE, _MOST_RUNS = 17, 4
 _VERDICTS = {True: "target reached", False: "target missed", None: "target undecided"}
 
 
 @singledispatch
 def plot(result: object) -> "Figure":
-    """The figure of a `Spectrum`, `Waveform`, `Ensemble`, `Calibration` or `Analysis`."""
+    """The figure of a `Spectrum`, `Waveform`, `Ensemble`, `Calibration`, `Analysis` or
+    `Learned`."""
     raise InputError(f"There is no plot of a {type(result).__name__}.")
 
 
@@ -50,6 +52,12 @@ def _against(
     panel.fill_between(t, found.low, found.high, color=style.SKY, alpha=0.5, linewidth=0)
     panel.plot(t, found.value, color=style.BLUE, label=f"{names[0]}, 95% band")
     panel.plot(t, model, color=style.VERMILION, linestyle="--", linewidth=1.2, label=names[1])
+
+
+def _residuals(panel: "Axes", t: Array, found: Estimate, model: Array) -> None:
+    panel.axhspan(-Z95, Z95, color=style.SKY, alpha=0.3, linewidth=0)
+    panel.plot(t, (found.value - model) / found.error, color=style.BLUE, lw=1)
+    panel.set_ylabel("residual\n(standard errors)")
 
 
 def _stiffness(
@@ -144,21 +152,38 @@ def _ensemble(run: Ensemble) -> "Figure":
 def _calibration(calibration: Calibration) -> "Figure":
     if calibration.curve is None:
         raise InputError("A calibration that was read from a file has no curve to plot.")
-    figure, (top, bottom) = style.new_figure(2, size=(8.0, 5.6), sharex=True, height_ratios=(2, 1))
-    times, variance, model = calibration.curve
-    factor, unit = prefixed(np.abs(times).max(), "s")
-    _against(top, times * factor, variance, model, ("measured", "STEP fit"))
-    top.axvline(calibration.offset.value * factor, color=style.GREY, linestyle=":", label="start")
-    top.set_ylabel(f"variance ({style.literal(calibration.unit or 'signal')}²)")
-    _legend_above(top)
-    bottom.plot(times * factor, (variance.value - model) / variance.error, color=style.BLUE, lw=1)
-    bottom.set(xlabel=f"recorder's time ({unit})", ylabel="residual\n(standard errors)")
+    return _fitted(calibration, (calibration.curve,))
+
+
+@plot.register(Learned)
+def _learned(learned: Learned) -> "Figure":
+    return _fitted(learned.calibration, learned.curves[:_MOST_RUNS])
+
+
+def _fitted(calibration: Calibration, curves: tuple[Curve, ...]) -> "Figure":
+    count = len(curves)
+    figure, panels = style.new_figure(
+        2 * count, size=(8.0, 1.6 + 4 * count), sharex=True, height_ratios=(2, 1) * count
+    )
+    factor, unit = prefixed(max(np.abs(curve.times).max() for curve in curves), "s")
+    start = calibration.offset.value * factor
+    for (times, variance, model), top, bottom in zip(
+        curves, panels[::2], panels[1::2], strict=True
+    ):
+        _against(top, times * factor, variance, model, ("measured", "fit"))
+        top.axvline(start, color=style.GREY, linestyle=":", label="start")
+        top.set_ylabel(f"variance ({style.literal(calibration.unit or 'signal')}²)")
+        _residuals(bottom, times * factor, variance, model)
+    _legend_above(panels[0])
+    panels[-1].set_xlabel(f"recorder's time ({unit})")
     return figure
 
 
 @plot.register(Analysis)
 def _analysis(run: Analysis) -> "Figure":
-    figure, (top, middle, bottom) = style.new_figure(3, size=(8.0, 7.6), sharex=True)
+    figure, (top, middle, gaps, bottom) = style.new_figure(
+        4, size=(8.0, 9.0), sharex=True, height_ratios=(3, 3, 2, 3)
+    )
     factor, label = _seconds(run.laboratory, run.times[-1])
     t, names = run.times * factor, ("measured", "predicted")
     _stiffness(
@@ -169,9 +194,10 @@ def _analysis(run: Analysis) -> "Figure":
     middle.axhline(target, color=style.BLACK, linewidth=0.7, label="target")
     middle.set_ylabel("⟨x²⟩ / initial")
     _legend_above(middle)
+    _residuals(gaps, t, run.variance, run.predicted_variance)
     _against(bottom, t, run.cumulative_work, run.predicted_cumulative_work, names)
     end = run.duration * factor
-    _mark_ends([top, middle, bottom], end)
+    _mark_ends([top, middle, gaps, bottom], end)
     bottom.set(xlabel=label, ylabel="cumulative work (kT)")
     bottom.set_xlim(max(t[0], -end / 2), min(t[-1], 3 * end))
     figure.suptitle(

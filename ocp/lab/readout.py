@@ -6,6 +6,7 @@ Times and rates here are in the model's units, in which a second is `rate`.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -15,7 +16,7 @@ from ocp.physics.units import positive
 from ocp.runtime.arrays import Array
 from ocp.runtime.errors import InputError
 
-_MOST_POLES = 8
+MOST_POLES = 8
 # Radians of motion a step, where the stiffness or a path is taken as a straight line. That errs
 # by under 1e-3 of the variance.
 FINE_STEP = 0.07
@@ -23,6 +24,14 @@ FINE_STEP = 0.07
 _TERMS = 10
 
 Stiffness = Callable[[Float[Array, " times"]], Float[Array, " times"]]
+
+
+class Propagation(NamedTuple):
+    """The state is x √k_i, v, and then the filter's own. `output` weighs it into the signal."""
+
+    moves: Float[Array, "steps n n"]
+    covariances: Float[Array, "steps+1 n n"]
+    output: Float[Array, " n"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +54,8 @@ class Readout:
             positive(self.bandwidth, "--bandwidth")
         elif self.poles != 1:
             raise InputError("--poles is the order of a filter. Give its --bandwidth too.")
-        if self.poles not in range(1, _MOST_POLES + 1):
-            raise InputError(f"--poles must be from 1 to {_MOST_POLES}, got {self.poles}.")
+        if self.poles not in range(1, MOST_POLES + 1):
+            raise InputError(f"--poles must be from 1 to {MOST_POLES}, got {self.poles}.")
 
     @property
     def is_ideal(self) -> bool:
@@ -79,31 +88,39 @@ class Readout:
         """The recorded variance, in units of the particle's own at rest.
 
         The stiffness is k_i up to the first of `edges`, smooth between them, and constant after
-        the last. The particle and the filter form one linear system, whose covariance is carried
-        from step to step exactly.
+        the last.
         """
         later = np.maximum(times, edges[0])
         speed = 1 + np.sqrt(max(k_i, np.abs(stiffness(edges)).max()))
         grid = np.union1d(subdivided(edges, FINE_STEP / speed), later)
         k = stiffness((grid[1:] + grid[:-1]) / 2)
-        drifts, output = self._system(np.append(k_i, k), k_i, rate)
-        heating = np.zeros_like(drifts[0])
-        heating[1, 1] = 2
-        identity = np.eye(len(heating))
-        both = np.kron(drifts[0], identity) + np.kron(identity, drifts[0])
-        rest = np.linalg.solve(both, -heating.ravel()).reshape(heating.shape)
-        moves, added = _steps(drifts[1:], heating, np.diff(grid))
-        # The first entry forgets its past and adds the state at rest.
-        states = _accumulated(np.vstack([[0 * rest], moves]), np.vstack([[rest], added]))
+        _, states, output = self.propagated(k_i, k, np.diff(grid), rate)
         found = np.einsum("i,tij,j->t", output, states[grid.searchsorted(later)], output)
         if self.bandwidth is None:
             found *= self.light(np.where(times < edges[0], k_i, stiffness(later)), k_i) ** 2
         return found
 
+    def propagated(
+        self, k_i: float, k: Float[Array, " steps"], lengths: Float[Array, " steps"], rate: float
+    ) -> Propagation:
+        """From rest at k_i, through steps of constant stiffness. The particle and the filter form
+        one linear system, whose covariance is carried from step to step exactly."""
+        kinds, kind_of = np.unique(k + 1j * lengths, return_inverse=True)
+        drifts, output = self._system(np.append(k_i, kinds.real), k_i, rate)
+        heating = np.zeros_like(drifts[0])
+        heating[1, 1] = 2
+        identity = np.eye(len(heating))
+        both = np.kron(drifts[0], identity) + np.kron(identity, drifts[0])
+        rest = np.linalg.solve(both, -heating.ravel()).reshape(heating.shape)
+        moves, added = (x[kind_of] for x in _steps(drifts[1:], heating, kinds.imag))
+        # The first entry forgets its past and adds the state at rest.
+        states = _accumulated(np.vstack([[0 * rest], moves]), np.vstack([[rest], added]))
+        return Propagation(moves, states, output)
+
     def _system(
         self, k: Float[Array, " steps"], k_i: float, rate: float
     ) -> tuple[Float[Array, "steps n n"], Float[Array, " n"]]:
-        """The drift of (x √k_i, v, the filter's states), and the weights of what is recorded."""
+        """The state's drift, and the weights of what is recorded."""
         size = 2 + (self.poles if self.bandwidth else 0)
         drifts, output = np.zeros((len(k), size, size)), np.eye(size)[0]
         drifts[:, 0, 1], drifts[:, 1, 0], drifts[:, 1, 1] = np.sqrt(k_i), -k / np.sqrt(k_i), -1

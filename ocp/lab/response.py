@@ -1,7 +1,7 @@
 """How a generator's signal sets the stiffness."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +31,7 @@ class Response:
     """The signal that gives each relative laser power, κ / κ_initial, joined by straight lines.
 
     A `measured` response is never used beyond its ends. `notes` says what its reader assumed.
+    `depth` is the modulator's, as far as `power` already allows for it.
     """
 
     signal: Float[Array, " points"]
@@ -38,6 +39,7 @@ class Response:
     unit: str = "V"
     measured: bool = True
     notes: tuple[str, ...] = ()
+    depth: float = 1.0
 
     def __post_init__(self) -> None:
         signal, power = np.asarray(self.signal, float), np.asarray(self.power, float)
@@ -106,6 +108,12 @@ class Response:
                 "'stiffness (pN/um)', 'power (mW)' or 'relative power'."
             )
         return cls(volts * scale, effect / (100 if unit == "%" else 1), notes=notes)
+
+    def at_depth(self, depth: float) -> "Response":
+        """Behind a modulator that changes the stiffness by `depth` times what it is asked to."""
+        if depth == self.depth:
+            return self
+        return replace(self, power=1 + (self.power - 1) * depth / self.depth, depth=depth)
 
     def signal_for(self, power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         low, high = self.power.min(), self.power.max()

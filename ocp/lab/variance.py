@@ -24,6 +24,7 @@ class Variance(NamedTuple):
     value: Float[Array, " times"]
     draws: Float[Array, "draws times"]
     notes: tuple[str, ...]
+    mean: Float[Array, " times"]
 
 
 def variance_of(traces: Trace, random: np.random.Generator) -> Variance:
@@ -59,4 +60,4 @@ def variance_of(traces: Trace, random: np.random.Generator) -> Variance:
         raise InputError(f"The traces of channel {traces.name!r} do not differ from one another.")
     thinned = (f"One sample in {stride} was used, for the traces' length.",) if stride > 1 else ()
     notes = (*traces.notes, *thinned, *limits.notes(traces.unit))
-    return Variance(times, found[0], found[1:], notes)
+    return Variance(times, found[0], found[1:], notes, centre + sums.sum(axis=0) / count)

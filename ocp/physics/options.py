@@ -11,6 +11,7 @@ from ocp.physics.transition import Transition
 
 STIFFNESSES = ("k_i", "k_f", "k_min", "k_max")
 TEMPERATURES = ("theta_min", "theta_max", "theta_f")
+MODULATOR = ("depth", "k_nominal")
 _OF_THE_TRAP = ("model", "other_axes", "waist", "response_time", "damping", "recoil")
 
 
@@ -51,6 +52,7 @@ def options_of(problem: Transition) -> dict[str, Any]:
         "damping": None if anatomy.bath.damped else 0,
         "recoil": anatomy.bath.recoil,
         **{name: getattr(problem, name) for name in TEMPERATURES},
+        **{name: getattr(problem, name) for name in MODULATOR},
     }
     options: dict[str, Any] = {name: float(x) for name, x in numbers.items() if x is not None}
     if anatomy.beam.axes > 1:

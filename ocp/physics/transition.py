@@ -61,6 +61,14 @@ class Transition(Problem):
     theta_f: Scalar | None = None
     # A turn of a cycle starts and ends here, and not in equilibrium.
     turning_point: State | None = None
+    # Of a learned apparatus, for the laboratory alone. A command for the relative power r gives
+    # the stiffness k_i (1 + depth (r − 1)), and was meant to give k_nominal × r.
+    depth: Scalar | None = None
+    k_nominal: Scalar | None = None
+
+    @property
+    def known_depth(self) -> float:
+        return 1.0 if self.depth is None else float(self.depth)
 
     @property
     def objective(self) -> str:
@@ -200,6 +208,9 @@ class Transition(Problem):
     def requirements(self) -> Iterator[Requirement]:
         for name in ("k_i", "k_f", "k_min", "k_max"):
             yield finite(name, getattr(self, name))
+        for name in ("depth", "k_nominal"):
+            if (value := getattr(self, name)) is not None:
+                yield (value > 0) & (value < np.inf), partial("{} must be positive.".format, name)
         yield from validity.of_bounds(self.system, self.k_min, self.k_max, self.holds_k)
         if self.tolerance is not None:
             yield from self.tolerance.requirements()

@@ -14,7 +14,7 @@ _VERDICTS = {True: "reached", False: "missed", None: "undecided"}
 @reads_traces
 def analyse(
     paths: Traces,
-    calibration: Annotated[Path, option("From ocp calibrate.", "FILE")],
+    calibration: Annotated[Path, option("From ocp calibrate or ocp learn.", "FILE")],
     result: Annotated[Path, option("The result folder, or a problem file.", "DIR")],
     protocol: ProtocolOption = "optimal",
     offset: Annotated[
@@ -63,6 +63,8 @@ def analyse(
         if run.final_miss is not None:
             for name, *miss in zip(("⟨x²⟩", "⟨xv⟩", "⟨v²⟩"), *run.final_miss, strict=False):
                 rows.append((f"final miss in {name}", shown(lab.Estimate(*miss), "", prefix=False)))
+        if run.stiffness_miss is not None:
+            rows.append(("final miss in k", shown(run.stiffness_miss, "", prefix=False)))
         verdict = _VERDICTS[run.reached]
         if needed := run.traces_needed:
             verdict += (

@@ -16,7 +16,7 @@ from ocp_cli.lab.options import (
     read,
     reads_traces,
 )
-from ocp_cli.lab.output import check_outputs, finish, shown
+from ocp_cli.lab.output import calibration_rows, check_outputs, finish
 from ocp_cli.lab.source import Source
 
 
@@ -58,9 +58,11 @@ def calibrate(
         if result is not None:
             source = Source.load(result)
             problem, laboratory = ordinary_problem(source.problem, "Calibrating"), source.laboratory
-            ratio = float(problem.k_f / problem.k_i) if ratio is None else ratio
+            known["depth"] = problem.known_depth
+            if ratio is None:
+                ratio = 1 + float(problem.k_f / problem.k_i - 1) / problem.known_depth
             if laboratory is not None:
-                known = {"mass": laboratory.mass, "temperature": laboratory.temperature}
+                known |= {"mass": laboratory.mass, "temperature": laboratory.temperature}
             elif all(map(readings, [bandwidth or "0", *(leak_frequency or ())])):
                 value = source.value
             if isinstance(trap := problem.nominal.trap, ocp.LaggedTrap):
@@ -84,19 +86,7 @@ def calibrate(
         ocp.enable_cache()
         found = lab.calibrate(read(paths, reading), ratio, seed=seed, **known)
 
-        unit, gain = found.unit or "units", found.gain
-        rows = [
-            ("gain", shown(gain, f"{unit}/m") if gain else "needs --mass and --temperature"),
-            ("noise", shown(found.noise, unit)),
-            ("initial frequency", shown(found.frequency, "Hz")),
-            ("damping γ/m", shown(found.damping, "1/s", prefix=False)),
-            ("trigger offset", shown(found.offset, "s")),
-            ("residual", f"{found.misfit:.2f} standard errors"),
-        ]
-        for variance, frequency in found.leaks:
-            share = lab.Estimate(*(100 * part / found.numbers[0] for part in variance))
-            leak = f"{shown(frequency, 'Hz')}, with {shown(share, '%', prefix=False)}"
-            rows.insert(-1, ("other axis", f"{leak} of this one's variance"))
+        rows = calibration_rows(found)
         if out is not None:
             figure, text = style.png(lab.plot(found)), atomic.json_text(found.as_dict())
             atomic.write_together({out.with_suffix(".png"): figure, out: text})

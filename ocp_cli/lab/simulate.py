@@ -43,6 +43,14 @@ def simulate(
     poles: PolesOption = 1,
     power_scaled: PowerOption = False,
     clip: Annotated[str | None, option("The recorder's range is ± this.", "VOLTS")] = None,
+    frequency: Annotated[
+        str | None, option("The real trap's, at rest.", "FREQUENCY", "--frequency")
+    ] = None,
+    damping: Annotated[str | None, option("The real γ/m.", "RATE")] = None,
+    depth: Annotated[
+        float | None, option("The real change of stiffness, over the commanded one.", "NUMBER")
+    ] = None,
+    response_time: Annotated[str | None, option("The real modulator's lag.", "TIME")] = None,
     as_json: common.JsonFlag = False,
 ) -> None:
     """Run a Langevin ensemble through a protocol, and compare it with the moment equations.
@@ -57,7 +65,9 @@ def simulate(
         import ocp
         from ocp import lab
         from ocp.files import style
+        from ocp.lab.apparatus import has_a_landing
         from ocp.lab.calibration import FORMAT_VERSION
+        from ocp.physics import units
         from ocp.runtime import atomic
 
         source = Source.load(result)
@@ -77,20 +87,29 @@ def simulate(
         hertz = [source.value(text, "Hz", "--leak-frequency") for text in leak_frequency or ()]
         leaks: Any = tuple(zip(leak or (), hertz, strict=True))
         detector = lab.Detector(**given, leaks=leaks, poles=poles, power_scaled=power_scaled)
+        real = lab.Apparatus(
+            frequency=source.value(frequency, "Hz", "--frequency"),
+            damping=None if damping is None else units.rate(damping, "--damping"),
+            depth=depth,
+            response_time=source.value(response_time, "s", "--response-time"),
+        )
+        apparatus = None if real == lab.Apparatus() else real
         names = ("works.npy", "simulation.png", "simulation.csv", "simulation.json")
         files = [out / name for name in names] if out else []
         check_outputs([*files, traces] if traces else files, [result, Path(protocol)])
         ocp.enable_cache()
+        played = source.protocol(protocol)
         with common.Progress("Simulating", total=count) as progress:
             run = lab.simulate(
                 source.problem,
-                source.protocol(protocol),
+                played,
                 source.laboratory,
                 count=count,
                 seed=seed,
                 detector=detector if given or traces else None,
                 path=traces,
                 progress=progress.update,
+                apparatus=apparatus,
             )
         data = {"format_version": FORMAT_VERSION, "protocol": protocol, "seed": seed}
         data |= run.as_dict()
@@ -103,7 +122,10 @@ def simulate(
         if run.problem.isothermal:
             rows.append(("⟨exp(ΔF − W)⟩", shown(run.jarzynski, "", prefix=False)))
         if (landing := run.landing) is not None:
-            if run.problem.end != "free":
+            if apparatus is not None and has_a_landing(source.problem):
+                data["true_miss"] = apparatus.miss(source.problem, played, source.laboratory)
+                rows.append(("true miss", f"{data['true_miss']:.2g} from the target asked for"))
+            elif run.problem.end != "free":
                 rows.append(("final miss", shown(landing.miss, "", prefix=False)))
             if landing.escaped:
                 rows.append(("escape", f"{landing.escaped:.2%} of the paths"))
@@ -115,8 +137,8 @@ def simulate(
                 columns[f"{name}_predicted"] = run.predicted_moments[:, n]
             if run.theta is not None:
                 columns["theta"] = run.theta
-            if source.laboratory is not None:
-                columns["time_s"] = source.laboratory.to(run.times, "s")
+            if run.laboratory is not None:
+                columns["time_s"] = run.laboratory.to(run.times, "s")
             np.save(works := io.BytesIO(), run.works)
             figure = style.png(lab.plot(run))
             contents = works.getvalue(), figure, csv_text(columns), atomic.json_text(data)

@@ -80,7 +80,7 @@ def test_a_result_loads_back_whole_and_serves_as_a_guess(report, folder):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        ({"format_version": 3}, "version 3.*Upgrade"),
+        ({"format_version": 4}, "version 4.*Upgrade"),
         ({"edges": [0, 1]}, "damaged: edges has shape"),
         ({"values": "text"}, "damaged"),
         ({"problem": {"system": "os.system"}}, "damaged"),

@@ -27,10 +27,6 @@ def calibration(record, laboratory):
     return lab.calibrate(traces, 0.5, mass=laboratory.mass, temperature=laboratory.temperature)
 
 
-def variance(problem, protocol, times):
-    return problem.k_i * Drive.of(problem, protocol).predict(times).moments[:, 0]
-
-
 def perfect(laboratory, offset=0.0):
     numbers = np.array([1, 0, 170e3, laboratory.damping, offset])
     return lab.Calibration(numbers, np.zeros((5, 5)), 0.5, "V", None, None, 1.0)
@@ -74,14 +70,15 @@ def test_the_intervals_match_the_scatter(record, problem, protocols, laboratory)
     [(1500, 750, None, 0.005), (1, 3, None, 0.05), (0.5, 0.25, None, 0.1), (0.05, 0.1, None, 0.2),
      (1500, 750, 0.005, 0.005)],
 )  # fmt: skip
-def test_the_step_fit_is_exact_at_any_damping(exact_traces, k_i, k_f, lag, step):
+def test_the_step_fit_is_exact_at_any_damping(
+    exact_covariance, gaussian_traces, k_i, k_f, lag, step
+):
     system = lag and ocp.LaggedTrap(lag)
     problem = ocp.minimal_work(k_i, k_f, 0, 2000, 1, system=system)
     start = 31.4 * step
-    curve = variance(
-        problem, ocp.comparison_protocol(problem, "step"), step * np.arange(200) - start
-    )
-    traces = exact_traces(2 * curve + 0.3, step, count=4000)
+    times = step * np.arange(200) - start
+    covariance = exact_covariance(problem, ocp.comparison_protocol(problem, "step"), times)
+    traces = gaussian_traces(2 * covariance + 0.3 * np.eye(200), step)
     found = lab.calibrate(traces, k_f / k_i, response_time=lag)
     np.testing.assert_allclose(found.numbers, [2, 0.3, k_i**0.5 / 2 / np.pi, 1, start], rtol=1e-5)
 
@@ -143,7 +140,7 @@ def test_the_calibration_file(calibration, tmp_path):
     assert lab.Calibration.load(path).gain == calibration.gain
     stored = json.loads(path.read_text())
     for change, cause in [
-        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 4}, "Upgrade"),
         ({"covariance": [1]}, "not a whole"),
         ({"thermal_variance": -1}, "impossible"),
     ]:
