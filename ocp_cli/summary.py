@@ -103,6 +103,8 @@ def _engine(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _check(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if summary["cross_check"] is None:
+        return [("Check", f"one solver, whose replay misses by {summary['miss']:.1e}")]
     check = summary["cross_check"]
     comparisons = check["comparisons"]
     differences = ", ".join(

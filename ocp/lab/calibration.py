@@ -212,6 +212,11 @@ def is_doubt(note: str) -> bool:
     return any(words in note for words in _DOUBTS)
 
 
+def detector_flaws(calibration: Calibration) -> list[str]:
+    """The notes that name something which the detector does."""
+    return [note for note in calibration.notes if CLIPPED in note or UNMODELLED in note]
+
+
 def drawn(calibration: Calibration, count: int, random: np.random.Generator) -> Array:
     """A row of the numbers, the depth and the response time, and then `count` draws of those. One
     that is unknown is NaN. Their sizes differ widely, so they are scaled first."""

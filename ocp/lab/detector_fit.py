@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ocp.lab.calibration import UNEXPLAINED, Calibration, is_doubt
+from ocp.lab.calibration import Calibration, detector_flaws
 from ocp.lab.command import Command
 from ocp.lab.identification import given_model, identified
 from ocp.lab.readout import Readout
@@ -57,7 +57,7 @@ def calibrate(
     run = Scatter.of(traces, step, np.random.default_rng(seed))
     found, _, follows = identified([run], given, (), traces.unit, mass, temperature)
 
-    causes = [note for note in found.notes if is_doubt(note) and UNEXPLAINED not in note]
+    causes = detector_flaws(found)
     if causes and (not follows or found.readout.power_scaled != power_scaled):
         raise InputError(f"These traces cannot be calibrated as they are. {causes[0]}")
     times, (start, error, _, _) = run.variance.times, found.offset

@@ -31,7 +31,8 @@ def notes(
     if poor or not found.explains:
         yield (
             f"{UNEXPLAINED}, so these numbers may be wrong. A waveform other than the one given, "
-            "a modulator that is not linear, drift or a softening trap would do that." + widened
+            "a modulator or a detector that is not linear, or a softening trap would do that."
+            + widened
         )
     elif widened:
         yield f"The fit leaves a slight pattern in the traces.{widened}"

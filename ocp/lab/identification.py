@@ -12,7 +12,7 @@ from ocp.lab.estimate import Z95, from_draws
 from ocp.lab.likelihood import Fit
 from ocp.lab.readout import Readout
 from ocp.lab.scatter import Scatter
-from ocp.lab.selection import APART, Explanation, explained
+from ocp.lab.selection import APART, UNEXPLAINED, Explanation, explained
 from ocp.lab.signal_model import Clock, Model
 from ocp.physics.units import positive, readable
 from ocp.runtime.arrays import Array
@@ -20,9 +20,8 @@ from ocp.runtime.errors import InputError
 
 # In standard errors: what counts as beyond chance, and a poor root mean square residual.
 _SIGNIFICANT, _POOR_FIT = 4.0, 2.0
-# A fit is of another protocol if it leaves the innovations this correlated, or if it is poor and
-# leaves this share of the variance's swing.
-_UNRELATED, _OF_THE_SWING = 0.2, 0.2
+# A poor fit that also leaves this share of the variance's swing is of another protocol.
+_OF_THE_SWING = 0.2
 # A modulator is never this many times deeper or shallower than it is said to be.
 _DEEPEST = 3.0
 
@@ -124,7 +123,7 @@ def _follows(found: Explanation, given: Model, curves: Sequence[Curve], misfit: 
     fit, model = found.fit, found.fit.model
     residual = max(np.sqrt(np.mean((x.variance.value - x.model) ** 2)) for x in curves)
     swing = max(np.ptp(x.model) for x in curves)
-    unrelated = found.whiteness.correlation > _UNRELATED
+    unrelated = found.whiteness.correlation > UNEXPLAINED
     unrelated |= misfit > _POOR_FIT and residual > _OF_THE_SWING * swing
     least = _SIGNIFICANT * np.sqrt(found.whiteness.dispersion)
     seen = all(model[x] > least * fit.error(x) for x in ("variance", "depth") if x in fit.free)

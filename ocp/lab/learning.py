@@ -9,7 +9,7 @@ import numpy as np
 from ocp.core.problem import Problem
 from ocp.core.protocol import Protocol
 from ocp.lab.apparatus import Apparatus, landing_problem
-from ocp.lab.calibration import UNDECIDED, UNEXPLAINED, Calibration, Curve, drawn, is_doubt
+from ocp.lab.calibration import UNDECIDED, Calibration, Curve, detector_flaws, drawn
 from ocp.lab.command import Command
 from ocp.lab.drive import checked
 from ocp.lab.estimate import Estimate, from_draws
@@ -163,11 +163,13 @@ def learn(
         laboratory.temperature,
     )
     if not follows:
-        causes = (f" {x}" for x in found.notes if is_doubt(x) and UNEXPLAINED not in x)
+        advice = (
+            "Give the waveform that was played and the result that it was exported from, and "
+            "check the --channel. If the modulator is far from linear, export with its --table."
+        )
         raise InputError(
-            f"The traces do not follow this protocol in a trap near {readable(hertz, 'Hz')}. Give "
-            "the waveform that was played and the result that it was exported from, and check "
-            f"the --channel.{next(causes, '')}"
+            f"The traces do not follow this protocol in a trap near {readable(hertz, 'Hz')}. "
+            + next(iter(detector_flaws(found)), advice)
         )
     unsettled, notes = tuple(_unsettled(found)), list(found.notes)
     if abs(found.frequency.value / hertz - 1) > _OTHER_TRAP:

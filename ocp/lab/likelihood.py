@@ -213,6 +213,7 @@ class Fit:
         slowest, floor = 1e-4 / span, min(run.floor.min() for run in self.runs)
         return {
             "variance": Range(level, 10),
+            "covariance": Range(level, 10),
             "colour": Range(level, 10, 0.0),
             "noise": Range(level, 10, -floor / 2),
             "frequency": Range(None, 3, slowest, 10 / step),

@@ -22,7 +22,7 @@ _PILOT_VALUES = 2**20
 _A_PERIOD = 32
 # White noise of this share of the variance is added to the data and to the model alike. That
 # biases nothing, and keeps the fit from leaning on fine detail, where no apparatus is ideal.
-_FLOOR = 1e-3
+_FLOOR, _COARSE = 1e-3, 1.0
 # The same, large enough to hide a sample, for those within this many samples of a jump.
 _HIDDEN, _BESIDE = 1e4, 2.0
 # A peak stands this far above its surroundings, in the logarithm and in standard errors.
@@ -76,7 +76,7 @@ class Scatter:
                 groups[group] += (products := part.mT @ part)
                 total = total + products
             done += len(chunk)
-        clock = Clock(traces.start, traces.step * stride * thin, blocks * size)
+        clock = Clock(traces.start, traces.step * stride * thin, blocks * size, stride * thin)
         floor = np.full(clock.samples, _FLOOR * variance.value.mean())
         counts = np.bincount(group_of)
         return cls(
@@ -103,6 +103,10 @@ class Scatter:
 
     def floored(self, blocks: Blocks) -> Blocks:
         return blocks + self.floor.reshape(-1, 1, self.size) * np.eye(self.size)[None]
+
+    def coarse(self) -> "Scatter":
+        """With only the signal's large features left to fit."""
+        return replace(self, floor=np.maximum(self.floor, _COARSE * self.variance.value.mean()))
 
     def without_jumps(self, offset: float) -> "Scatter":
         """Where the light jumps, a sample beside the jump could be on either side of it."""

@@ -30,7 +30,7 @@ _TIE = 6.0
 _PROMISING = 0.3
 # Where much is unexplained, an addition must also take away this share of that.
 _WORTHWHILE = 0.2
-_MOST_ADDITIONS = 5
+_MOST_ADDITIONS, _NEIGHBOURS = 6, 4
 _SAME_START = 3  # samples
 _ALWAYS = ("variance", "noise", "frequency", "damping", "arrival")
 _TRIAL = 0.01  # the relative size at which an addition is tried
@@ -50,16 +50,17 @@ class Addition(NamedTuple):
 @dataclass(frozen=True)
 class Explanation:
     """`additions` are what the data called for. Each of `ties` names the kind of one of them, and
-    another kind that would do as well."""
+    another kind that would do as well. A `coarse` fit gave up on the fine detail."""
 
     fit: Fit
     whiteness: Whiteness
     additions: tuple[Addition, ...] = ()
     ties: tuple[tuple[str, str], ...] = ()
+    coarse: bool = False
 
     @property
     def explains(self) -> bool:
-        return self.whiteness.correlation < UNEXPLAINED
+        return not self.coarse and self.whiteness.correlation < UNEXPLAINED
 
 
 def explained(
@@ -68,21 +69,17 @@ def explained(
     """Fit `given`, with the numbers in `free` besides those that are always unknown.
 
     With `search`, anything more that the data call for is added. If that explains nothing, no
-    other axis or filter is believed, and the result has at most a fitted modulator.
+    other axis or filter is believed, and only the modulator is fitted to the large features.
     """
     plain = _as_given(tuple(runs), given, free)
-    first = Explanation(plain, whiteness(plain))
-    if not search:
-        return first
-    if not first.explains:
+    if search and (left := whiteness(plain).correlation) > UNEXPLAINED:
         other = _as_given(tuple(runs), replace(given, power_scaled=not given.power_scaled), free)
-        nearer = whiteness(other).correlation < first.whiteness.correlation / 2
-        if nearer and (found := _extended(other)).explains:
+        if whiteness(other).correlation < left / 2 and (found := _extended(other)).explains:
             return found
-    found = _extended(plain)
-    if found.explains or {x.kind for x in found.additions} <= {DEPTH, LAG}:
+    if search and (found := _extended(plain)).explains:
         return found
-    return _extended(plain, (DEPTH, LAG))
+    coarse = replace(plain, runs=tuple(run.coarse() for run in plain.runs)).fitted()
+    return replace(_extended(coarse, (DEPTH, LAG) * search), coarse=True)
 
 
 def _as_given(runs: tuple[Scatter, ...], given: Model, free: tuple[str, ...]) -> Fit:
@@ -187,7 +184,8 @@ def _rivals(fit: Fit, kinds: tuple[str, ...]) -> Iterator[tuple[float, Addition,
     for addition, model in _trials(fit):
         if addition.kind in kinds:
             score = fit.score(model)
-            gain = (score if addition.names[0] in fit.model.numbers else max(score, 0)) ** 2
+            signed = addition.names[0] in fit.model.numbers or "covariance" in addition.names[0]
+            gain = (score if signed else max(score, 0)) ** 2
             if gain > best.get(addition.kind, (0.0,))[0]:
                 best[addition.kind] = gain, addition, model
     for gain, addition, model in best.values():
@@ -219,8 +217,16 @@ def _trials(fit: Fit) -> Iterator[tuple[Addition, Model]]:
         for other in peak / np.unique([1, final]):
             if abs(np.log(other / frequency)) > APART:
                 yield added(AXIS, variance=small, frequency=other)
-    for samples in (1, 8, 1000):
+    for samples in (2, 10, 1000):
         yield added(NOISE, colour=small, decay=1 / samples / clock.step)
+    # A recorder's own filter ties each sample's noise to a few of its neighbours'.
+    first = len(model.others("covariance")) + 1
+    names = tuple(f"covariance {n * clock.stride}" for n in range(first, first + _NEIGHBOURS))
+    for name in names:
+        yield (
+            Addition(NOISE, names),
+            model.having(dict.fromkeys(names, 0.0) | {name: _TRIAL * model["noise"]}),
+        )
 
 
 def _is_an_axis(model: Model, addition: Addition) -> bool:

@@ -28,11 +28,12 @@ Band = Float[Array, "lags samples"]
 
 @dataclass(frozen=True)
 class Clock:
-    """The times of a record's samples."""
+    """The times of the samples that are used, which are one in `stride` of those recorded."""
 
     start: float
     step: float
     samples: int
+    stride: int = 1
 
     @property
     def times(self) -> Float[Array, " samples"]:
@@ -45,7 +46,8 @@ class Model:
 
     variance, frequency: of an axis at rest, in the signal's unit squared and in Hz.
     damping, depth, bandwidth: γ/m, the modulator's, and that of a filter if there is one.
-    noise: the variance of the white noise.
+    noise: the variance of a noise that is white, unless it has a `covariance`.
+    covariance: that noise's, at as many of the recorder's samples apart as the second word says.
     colour, decay, line: a noise with the covariance colour × exp(−decay t) cos(2π line t).
     lag_squared, arrival: the response time squared, and the start plus the delays of the lag and
         of the filter. To first order a short lag is only a delay, so these are what data measure.
@@ -90,6 +92,8 @@ class Model:
         """The signal's covariance. `known` keeps each axis's part, for a model that shares it."""
         known, apart = {} if known is None else known, clock.step * np.arange(lags)
         steady = self["noise"] * (apart == 0)
+        for n in self.others("covariance"):
+            steady = steady + self[f"covariance{n}"] * (np.arange(lags) * clock.stride == int(n))
         for n in self.others("colour"):
             turning = np.cos(2 * np.pi * self.numbers.get(f"line{n}", 0.0) * apart)
             steady = steady + self[f"colour{n}"] * np.exp(-self[f"decay{n}"] * apart) * turning

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ocp import Laboratory, Protocol, Solution, Transition
 
 _PROTOCOL_MIB = 256
+_SAME_END = 2e-3  # relative, and more than rounding to 10 bits usually leaves
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,28 @@ class Source:
         if Path(f"{name}.json").exists():
             rate = damping or clock_rate(self.laboratory)
             played, notes = read_with_notes(name, self.problem, rate)
-            for note in notes:
+            for note in notes + self._mismatch(name):
                 common.note(f"Note: {note}")
             return played
         return self._tabulated(Path(name))
+
+    def _mismatch(self, name: str) -> list[str]:
+        """A note if a waveform, which has been read, ends at another stiffness than the problem."""
+        import json
+
+        from ocp.lab import Response
+        from ocp.runtime.text import read_text
+
+        stored = json.loads(read_text(f"{name}.json", _PROTOCOL_MIB * 2**20))
+        if stored.get("periodic") or not isinstance(level := stored.get("final_level"), float):
+            return []
+        theirs = float(Response(**stored["response"]).power_for(level))
+        ours = float(self.problem.k_f / self.problem.k_i)
+        note = (
+            f"{name} ends at {theirs:.5g} times the initial stiffness, and {self.path} at "
+            f"{ours:.5g}, which was taken. Give the result that it was exported from."
+        )
+        return [note] * (abs(theirs / ours - 1) > _SAME_END)
 
     def _tabulated(self, path: Path) -> "Protocol":
         import ocp

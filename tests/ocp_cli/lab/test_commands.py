@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import ocp
 from direct_methods import InteriorPoint
+from ocp import lab
 from ocp.files.result_folder import result_files
 from ocp_cli.main import app
 
@@ -16,6 +17,16 @@ pytest.importorskip("h5py")
 
 EXPERIMENT = Path(__file__).parents[3] / "experiments" / "examples" / "experiment.toml"
 DETECTOR = ["--gain", "2 V/um", "--noise", "30 mV", "--step", "200 ns", "--offset", "330 ns"]
+APPARATUS = [
+    "--frequency",
+    "172 kHz",
+    "--damping",
+    "5 kHz",
+    "--depth",
+    1.08,
+    "--response-time",
+    "0 s",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -74,6 +85,45 @@ def test_to_the_lab_and_back(results, tmp_path):
     assert curve["work"][-1] == pytest.approx(found["work"])
     pictures = {"optimal.arb.png", "simulation.png", "scales.png", "analysis.png"}
     assert {path.name for path in tmp_path.glob("*.png")} == pictures
+
+
+@pytest.fixture(scope="module")
+def learned(results, tmp_path_factory):
+    """The folder that `learn` writes, and what it prints. This seed's fit has no lag."""
+    folder = tmp_path_factory.mktemp("learned")
+    options = ["--protocol", "step", *DETECTOR, *APPARATUS, "--after", "10 us", "--seed", 0]
+    run("simulate", results[0], *options, "--traces", traces := folder / "step.h5")
+    options = ["--result", results[0], "--protocol", "step", "--out", folder / "new"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ocp, "enable_cache", lambda: None)
+        return folder / "new", as_json("learn", traces, *options)
+
+
+def test_a_learned_protocol_lands_in_the_real_apparatus(results, learned):
+    new, found = learned
+    assert found["depth"] == pytest.approx(1.08, abs=3 * found["depth_error"])
+    assert found["miss_after"] < 0.02 and found["miss_before_interval"][0] > 0.04
+    before, after = (
+        as_json("simulate", folder, *APPARATUS, "--count", 100)["true_miss"]
+        for folder in (results[0], new)
+    )
+    assert after < 0.02 and before == pytest.approx(found["miss_before"], abs=0.01)
+    assert json.loads((new / "solution.json").read_text())["format_version"] == 3
+    assert ocp.load(new).problem.depth == lab.Calibration.load(new / "calibration.json").depth.value
+    assert (new / "calibration.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_export_writes_the_corrected_command(results, learned, tmp_path):
+    (new, found), table, out = learned, tmp_path / "table.csv", tmp_path / "w.csv"
+    ratio = (120_208 / found["frequency_hz"]) ** 2
+    power = 1 + (ratio - 1) / found["depth"]
+    table.write_text("drive (V),frequency (kHz)\n0,0\n1,170\n")
+    for response in (["--gain", "1 V"], ["--table", table]):
+        options = ["--protocol", "step", "--rate", "5 MS/s", "--out", out, *response]
+        exported = as_json("export", new, *options)
+        assert [exported["initial_level"], exported["final_level"]] == pytest.approx([1, power])
+    other = run("simulate", results[0], "--protocol", out, "--count", 100)
+    assert "the result that it was exported from" in other.stderr
 
 
 def test_a_real_detectors_flags(results, tmp_path):
@@ -149,6 +199,9 @@ def test_info_takes_the_readers_options(tmp_path):
         ("simulate DIR --leak 0.1 --traces DIR/x.h5", "--leak-frequency"),
         ("simulate DIR --poles 2", "--bandwidth"),
         ("simulate DIR/missing", "not a folder"),
+        ("simulate DIR --depth 0", "depth must be positive"),
+        ("learn DIR/x --result DIR --out DIR", "Choose another folder"),
+        ("learn DIR/x --result DIR --protocol step --protocol optimal", "one for each"),
         ("calibrate DIR/protocol.csv", "--ratio"),
         ("analyse DIR/x --result DIR --calibration DIR/summary.json", "not a whole calibration"),
         ("spectrum DIR/missing --near 62kHz", "Cannot read"),
