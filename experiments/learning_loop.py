@@ -6,15 +6,15 @@ The true miss comes from the exported signal, by a replay that shares nothing wi
 """
 
 import argparse
-from collections import defaultdict
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate
 
 import direct_methods
 import ocp
+from experiments.coverage import print_coverage
 from ocp import lab
 
 PROBLEM_FILE = Path(__file__).parent / "examples" / "experiment.toml"
@@ -61,7 +61,7 @@ def rehearse(count: int, seed: int) -> None:
     problem, laboratory = ocp.read_problem(PROBLEM_FILE)
     assert laboratory is not None
     initial, target = laboratory.to(np.array([problem.k_i, problem.k_f]), "Hz")
-    played, covered, scores = exported(problem, laboratory), defaultdict(list), defaultdict(list)
+    played, runs = exported(problem, laboratory), []
     misses, invented, doubted = [], 0, 0
     print(f"{count} apparatuses, {TRACES} traces each, seed {seed}")
     print("  lag (ns)   true miss before     after   expected after")
@@ -100,9 +100,7 @@ def rehearse(count: int, seed: int) -> None:
         pairs = {name: (getattr(found, name), truth) for name, truth in truths.items()}
         pairs["miss before"] = learned.miss(problem, played.protocol, laboratory), before
         pairs["miss after"] = expected, after
-        for name, (estimate, truth) in pairs.items():
-            covered[name].append(estimate.covers(truth))
-            scores[name].append((estimate.value - truth) / estimate.error)
+        runs.append(pairs)
         misses.append((before, after))
         interval = f"{expected.low:.4f} to {expected.high:.4f}"
         print(
@@ -115,11 +113,7 @@ def rehearse(count: int, seed: int) -> None:
         f"from {np.median(before):.2g} to {np.median(after):.2g}. The worst is {after.max():.2g}."
     )
     print(f"{invented} axes were invented, and {doubted} fits had a note.")
-    low, high = stats.binom.interval(0.95, count, 0.95)
-    print(f"Exact intervals would cover in {low:.0f} to {high:.0f}.")
-    print(f"{'':16}{'covered':>9}{'mean z':>9}{'spread of z':>13}")
-    for name, z in scores.items():
-        print(f"{name:16}{np.sum(covered[name]):9}{np.mean(z):9.2f}{np.std(z):13.2f}")
+    print_coverage(runs)
 
 
 def main() -> None:

@@ -8,18 +8,15 @@ python -m experiments.virtual_experiment --coverage 200 [--flaws leak bandwidth 
 
 import argparse
 import sys
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy import stats
-
 import direct_methods
 import ocp
 from experiments import learning_loop
+from experiments.coverage import print_coverage
 from ocp import lab
 from ocp.files import style
 
@@ -127,17 +124,12 @@ def single(given: Setup, count: int, seed: int, out: Path | None) -> None:
 
 
 def coverage(given: Setup, count: int, seeds: int) -> None:
-    covered, scores = defaultdict(list), defaultdict(list)
+    runs = []
     for seed in range(seeds):
         print(f"run {seed + 1} of {seeds}", end="\r", file=sys.stderr)
-        for name, (found, truth) in against_truth(given, *run(given, count, seed)).items():
-            covered[name].append(found.covers(truth))
-            scores[name].append((found.value - truth) / found.error)
-    low, high = np.array(stats.binom.interval(0.95, seeds, 0.95)) / seeds
-    print(f"{seeds} runs of {count} traces. Exact intervals would cover {low:.1%} to {high:.1%}.")
-    print(f"{'':22}{'covered':>9}{'mean z':>9}{'spread of z':>13}")
-    for name, z in scores.items():
-        print(f"{name:22}{np.mean(covered[name]):9.1%}{np.mean(z):9.2f}{np.std(z):13.2f}")
+        runs.append(against_truth(given, *run(given, count, seed)))
+    print(f"{seeds} runs of {count} traces")
+    print_coverage(runs)
 
 
 def main() -> None:

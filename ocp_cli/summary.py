@@ -181,15 +181,3 @@ def _saving(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Polynomial shortcut", f"takes {shortcut['work']:.5f} kT{fault}"),
         ("Work saved", f"{shortcut['work'] - summary['work']:.5f} kT"),
     ]
-
-
-def complaint(summary: dict[str, Any]) -> str:
-    """Why it is not solved."""
-    seconds = summary.get("minimal_time_seconds")
-    if summary["status"] == "infeasible" and seconds is not None:
-        asked = readable(summary["duration_seconds"], "s")
-        return (
-            f"The duration, {asked}, is below the minimal time, {readable(seconds, 's', 6)} "
-            f"(s = {summary['minimal_time']:.9g}). Allow more time or widen the bounds."
-        )
-    return summary["message"]

@@ -36,6 +36,11 @@ _COARSE = np.pi / 4
 _DECISIVE = 3.3
 # A lagging stiffness has arrived when it is within this share of its last value.
 _ARRIVED = 0.005
+_SOLVE_AGAIN = "Solve again with the measured value, as ocp learn does."
+_PERHAPS_THE_MODULATOR = (
+    " If the modulator is the cause, the work is wrong too. Run ocp learn on these traces, which "
+    "fits it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +58,8 @@ class Analysis:
         jump_times, jump_works: the part of the work that each jump in stiffness does.
         final_miss: the relative distances of ⟨x²⟩, ⟨xv⟩ and ⟨v²⟩ from the target at the end, or
             None if the traces stop too soon to tell. Without inertia there is only the first.
-        stiffness_miss: the relative distance of the last stiffness from the target's, if the
-            calibration has a depth.
+        stiffness_miss: the relative distance of k_f / k_i from the target's, if the calibration
+            has a depth.
     """
 
     problem: Transition
@@ -221,10 +226,11 @@ def analyse(
     notes = [*data.notes, *(f"In the calibration: {x}" for x in inherited)]
     # Whatever else looks wrong may follow from what is in doubt.
     explained = any(map(is_doubt, notes))
-    if not explained:
-        notes += _doubts(drive, calibration, rate, times[1] - times[0])
+    off_design = [] if explained else _doubts(drive, calibration, rate, times[1] - times[0])
+    notes += off_design
     if agreement < _DISAGREES and not explained:
-        notes.append(_disagreement(data.times, start, curves[0], predicted))
+        cause = "" if any(_SOLVE_AGAIN in note for note in off_design) else _PERHAPS_THE_MODULATOR
+        notes.append(_disagreement(data.times, start, curves[0], predicted, cause))
         if calibration.readout.bandwidth:
             notes.append("The correction for the bandwidth is then only approximate.")
     expected = books.work
@@ -336,14 +342,16 @@ def _doubts(drive: Drive, calibration: Calibration, rate: float, step: float) ->
         if abs(found.value - design) > max(_OFF_DESIGN * design, 4 * found.error):
             notes.append(
                 f"The calibrated {name} is {found.value:.5g} {unit}, but the protocol was made "
-                f"for {design:.5g} {unit}. Solve again with the measured value, as ocp learn does."
+                f"for {design:.5g} {unit}. {_SOLVE_AGAIN}"
             )
     if step * (drive.rate - 1) > _COARSE:
         notes.append("With under eight samples a period, the work leans on the prediction.")
     return notes
 
 
-def _disagreement(clock: Array, start: float, measured: Array, predicted: Array) -> str:
+def _disagreement(
+    clock: Array, start: float, measured: Array, predicted: Array, otherwise: str
+) -> str:
     """Say so, and name a start that would explain it, if there is one."""
 
     def misfit(shift: float) -> float:
@@ -356,7 +364,4 @@ def _disagreement(clock: Array, start: float, measured: Array, predicted: Array)
     message = "The variance differs from the prediction by more than chance."
     if best.fun < misfit(0) / 4:
         return f'{message} A wrong start would explain it: try --offset "{start + best.x:.6g} s".'
-    return (
-        f"{message} If the modulator is the cause, the work is wrong too. Run ocp learn on these "
-        "traces, which fits it."
-    )
+    return message + otherwise

@@ -90,13 +90,15 @@ def _as_given(runs: tuple[Scatter, ...], given: Model, free: tuple[str, ...]) ->
     def tried(start: Model) -> tuple[Whiteness, Fit]:
         used = tuple(x.without_jumps(start.offset) for x in runs) if given.power_scaled else runs
         if not (fit := Fit(start, used, always).fitted()).deviance < np.inf:
-            raise InputError("The command inverts the trap for so long that the particle is lost.")
+            return Whiteness(np.inf, np.inf), fit
         if free:
             fit = replace(fit, free=always + free).fitted()
         return whiteness(fit), fit
 
     first, *rest = search.guesses(given)
     left, fit = tried(first)
+    if fit.deviance == np.inf:
+        raise InputError("The command inverts the trap for so long that the particle is lost.")
     if left.dispersion > 1:
         # The modulator's numbers may have strayed to make up for a wrong start.
         starts = [first.offset, fit.model.offset]
@@ -156,11 +158,11 @@ def _extended(
         rivals = sorted(_rivals(fit, kinds), key=lambda rival: rival[0])
         if not rivals or rivals[0][0] > fit.deviance - _WORTHWHILE * _gross_misfit(fit):
             break
-        (cost, best, fit), *others = rivals
+        (_, best, fit), *others = rivals
         additions.append(best)
+        ties += [(best, x.kind) for _, x, theirs in others if theirs.deviance < fit.deviance + _TIE]
         if best.kind == FILTER and "bandwidth" not in plain.model.numbers:
             fit = _with_best_order(fit)
-        ties += [(best, other.kind) for theirs, other, _ in others if theirs < cost + _TIE]
     for addition in additions[:-1] if whiteness(fit).dispersion == 1 else additions[:]:
         # What is left unexplained could pass for an addition, so it raises the price.
         simpler = _without(fit, addition, plain.model).fitted()

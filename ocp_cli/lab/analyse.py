@@ -64,7 +64,7 @@ def analyse(
             for name, *miss in zip(("⟨x²⟩", "⟨xv⟩", "⟨v²⟩"), *run.final_miss, strict=False):
                 rows.append((f"final miss in {name}", shown(lab.Estimate(*miss), "", prefix=False)))
         if run.stiffness_miss is not None:
-            rows.append(("final miss in k", shown(run.stiffness_miss, "", prefix=False)))
+            rows.append(("miss in k_f/k_i", shown(run.stiffness_miss, "", prefix=False)))
         verdict = _VERDICTS[run.reached]
         if needed := run.traces_needed:
             verdict += (

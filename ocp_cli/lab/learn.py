@@ -122,7 +122,8 @@ def _redesigned(
     from ocp.files.result_folder import result_files
     from ocp.lab.calibration import is_doubt
     from ocp.lab.estimate import entries
-    from ocp_cli.summary import complaint, summary_lines
+    from ocp.physics.units import readable
+    from ocp_cli.summary import summary_lines
 
     before = learned.miss(learned.assumed, planned, learned.laboratory)
     rows = [*calibration_rows(learned.calibration), ("miss before", _miss(before))]
@@ -154,9 +155,11 @@ def _redesigned(
         summary, folder = ocp.save(solution, out, laboratory, extra=extra)
     notes += [warning for warning in summary["warnings"] if warning not in doubts]
     data = learned.as_dict() | misses | {"status": summary["status"], "result": summary}
-    if summary["status"] != "solved":
-        too_short = summary["status"] == "infeasible"
-        data["error"] = complaint(summary) + " --duration sets a new one." * too_short
+    if summary["status"] == "infeasible" and least is not None:
+        needed = readable(extra["minimal_time_seconds"], "s")
+        data["error"] = f"This apparatus needs at least {needed}. Give a longer --duration."
+    elif summary["status"] != "solved":
+        data["error"] = summary["message"]
     return (
         data | {"notes": notes},
         [*common.table(rows), "", *summary_lines(summary, folder)],

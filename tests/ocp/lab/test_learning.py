@@ -156,6 +156,16 @@ def test_a_deep_modulator_is_not_taken_for_another_trap(
         lab.Calibration.load(path)
 
 
+def test_explanations_that_fit_alike_leave_a_doubt(covariance, record, problem, laboratory):
+    """A small STEP hardly moves another axis, which then looks like any peak in the noise."""
+    small = replace(problem, k_f=0.96 * problem.k_i)
+    step = ocp.comparison_protocol(small, "step")
+    own, other = (covariance(step, lab.Apparatus(frequency=f), small) for f in (170e3, 110e3))
+    found = lab.calibrate(record(own + 0.01 * other), 0.96)
+    assert "cannot tell another axis from coloured noise" in found.notes[-1]
+    assert is_doubt(found.notes[-1])
+
+
 @pytest.mark.parametrize("kind", ["line", "baseline", "filtered"])
 def test_coloured_noise_is_no_axis_and_no_bias(learn, record, fastest, kind):
     apart = np.abs(np.subtract.outer(*[np.arange(len(CLOCK))] * 2))

@@ -89,7 +89,8 @@ def test_to_the_lab_and_back(results, tmp_path):
 
 @pytest.fixture(scope="module")
 def learned(results, tmp_path_factory):
-    """The folder that `learn` writes, and what it prints. This seed's fit has no lag."""
+    """The folder that `learn` writes, and what it prints. This seed's fit has no lag, which
+    spares the solver a program."""
     folder = tmp_path_factory.mktemp("learned")
     options = ["--protocol", "step", *DETECTOR, *APPARATUS, "--after", "10 us", "--seed", 0]
     run("simulate", results[0], *options, "--traces", traces := folder / "step.h5")
@@ -107,7 +108,10 @@ def test_a_learned_protocol_lands_in_the_real_apparatus(results, learned):
         as_json("simulate", folder, *APPARATUS, "--count", 100)["true_miss"]
         for folder in (results[0], new)
     )
-    assert after < 0.02 and before == pytest.approx(found["miss_before"], abs=0.01)
+    assert after < 0.02 and before == pytest.approx(
+        found["miss_before"], abs=3 * found["miss_before_error"]
+    )
+    assert "response_time" not in found["result"]["problem"]
     assert json.loads((new / "solution.json").read_text())["format_version"] == 3
     assert ocp.load(new).problem.depth == lab.Calibration.load(new / "calibration.json").depth.value
     assert (new / "calibration.png").read_bytes().startswith(b"\x89PNG")
