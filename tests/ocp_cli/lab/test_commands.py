@@ -92,7 +92,7 @@ def learned(results, tmp_path_factory):
     """The folder that `learn` writes, and what it prints. This seed's fit has no lag, which
     spares the solver a program."""
     folder = tmp_path_factory.mktemp("learned")
-    options = ["--protocol", "step", *DETECTOR, *APPARATUS, "--after", "10 us", "--seed", 0]
+    options = ["--protocol", "step", *DETECTOR, *APPARATUS, "--after", "10 us", "--seed", 6]
     run("simulate", results[0], *options, "--traces", traces := folder / "step.h5")
     options = ["--result", results[0], "--protocol", "step", "--out", folder / "new"]
     with pytest.MonkeyPatch.context() as patch:
