@@ -86,7 +86,7 @@ def export(
         raise InputError(f"That takes {samples:.3g} samples, and the limit is {_MOST_SAMPLES}.")
     count = max(int(np.ceil(samples * (1 - _WHOLE))), 1)
     held, hold_notes = _hold(problem, hold, damping, sample_rate, _MOST_SAMPLES - count - 1)
-    response = response or Response.linear(unit="")
+    response = (response or Response.linear(unit="")).at_depth(problem.known_depth)
     bounds = np.array([problem.k_min, problem.k_max])
     if protocol is not None:
         parts = zip(problem.parts(source), (problem.k_f, problem.final_theta), strict=True)

@@ -81,6 +81,7 @@ def export(
         figure = Path(f"{out}.png")
         check_outputs([out, figure, Path(f"{out}.json")], [table, Path(protocol)])
         response = _response(source, clock, quantity, gain, bias, table, initial_power, decimal)
+        response = response.at_depth(source.problem.known_depth)
         if response.unit != "V" and (span is not None or form == "arb"):
             raise ocp.InputError("--span and the arb form are in volts: give --gain or --table.")
         limits = span and tuple(units.quantity(end, "V", "--span") for end in span)
@@ -180,7 +181,7 @@ def _response(
     from ocp.lab import Response
     from ocp.physics import units
 
-    k_i, laboratory = float(source.problem.k_i), source.laboratory
+    k_i, laboratory = float(source.problem.k_nominal or source.problem.k_i), source.laboratory
     stiffness = None if laboratory is None else float(laboratory.to(k_i, "N/m"))
     ways = (gain is not None) + (table is not None)
     quantity = quantity or ("volts" if ways else "power")

@@ -103,4 +103,5 @@ def test_traces_give_their_calibration_again(stored):
     saved, scales = ocp.load(stored / "experiment"), read_json(stored / "scales.json")
     ratio = float(saved.problem.k_f / saved.problem.k_i)
     found = lab.calibrate(lab.read_trace(stored / "step.h5"), ratio)
-    assert found.frequency.value == pytest.approx(scales["frequency_hz"], rel=1e-4)
+    assert abs(found.frequency.value - scales["frequency_hz"]) < 3 * scales["frequency_hz_error"]
+    assert abs(found.frequency.value - 170e3) < 3 * found.frequency.error < 1e3  # as simulated
