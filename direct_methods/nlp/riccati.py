@@ -80,7 +80,11 @@ def _stage(
     return ((joint + joint.T) / 2, least), (to_go, _gains(rows, len(to_go)))
 
 
-_convex_sweep = Recursion(_stage, reverse=True, going=lambda carry: ~(carry[1] < 0))
+def _may_be_convex(carry: tuple[Array, Array]) -> Bool[Array, ""]:
+    return ~(carry[1] < 0)
+
+
+_convex_sweep = Recursion(_stage, reverse=True, going=_may_be_convex)
 _whole_sweep = Recursion(_stage, reverse=True)
 
 

@@ -25,7 +25,7 @@ from ocp.core.statement import State
 from ocp.core.steps import RK4_NODES, RK4_WEIGHTS
 from ocp.runtime.arrays import Array
 from ocp.runtime.chunks import in_chunks
-from ocp.runtime.columns import by_column, column_slopes
+from ocp.runtime.columns import by_column, column_jacobians
 from ocp.runtime.compilation import compiled
 
 _BLOCK = 1024  # the cells whose stages are held in memory at once
@@ -138,8 +138,9 @@ class StagedProgram(Program):
         adjoints[..., : n + 1] *= lengths
         kernel = partial(_hessians, self.model)
         bends = in_chunks(kernel, points, adjoints.swapaxes(1, 2), size=self.chunk, last=True)
-        bent = np.ascontiguousarray(bends.transpose(2, 3, 0, 1)) @ moved
-        hessians = (moved.swapaxes(2, 3) @ bent).sum(axis=0)
+        bends = bends.transpose(2, 3, 0, 1)
+        bends = np.where(np.tri(bends.shape[-1], dtype=bool), bends, bends.swapaxes(2, 3))
+        hessians = (moved.swapaxes(2, 3) @ (np.ascontiguousarray(bends) @ moved)).sum(axis=0)
         hessians[:, n] += by_length
         hessians[:, :, n] += by_length
         hessians[:, n, n] -= stretch  # which both of those hold
@@ -155,19 +156,15 @@ def _combined(weights: Float[Array, " stages"], arrays: Float[Array, "stages ...
     return (weights @ arrays.reshape(len(weights), prod(size))).reshape(size)
 
 
-def _model(mesh: Transcription, points: Float[Array, "state+controls points"]) -> Array:
+def _model(mesh: Transcription, point: Float[Array, " state+controls"]) -> Float[Array, " outputs"]:
     """The dynamics, the running cost and the limits, all scaled."""
     problem, n = mesh.problem, len(mesh.scale)
-
-    def at(point: Array) -> Array:
-        level = point[n:].reshape(np.shape(problem.lower))
-        there = point[:n] * mesh.scale, problem.lower + level * (problem.upper - problem.lower)
-        running = jnp.ones(()) if problem.least_time else problem.system.running_cost(*there)
-        flow, limits = problem.system.dynamics(*there), mesh.side.limits(*there)
-        parts = flow / mesh.scale, (running / mesh.sizes.cost)[None], limits / mesh.sizes.limits
-        return jnp.concatenate(parts)
-
-    return by_column(at, points)
+    level = point[n:].reshape(np.shape(problem.lower))
+    there = point[:n] * mesh.scale, problem.lower + level * (problem.upper - problem.lower)
+    running = jnp.ones(()) if problem.least_time else problem.system.running_cost(*there)
+    flow, limits = problem.system.dynamics(*there), mesh.side.limits(*there)
+    parts = flow / mesh.scale, (running / mesh.sizes.cost)[None], limits / mesh.sizes.limits
+    return jnp.concatenate(parts)
 
 
 @compiled
@@ -190,7 +187,7 @@ def _stages(
             state = states + combined(jnp.asarray(tableau.matrix)[i], found[0][:, :n])
             point = jnp.concatenate([state, levels[0] + at * (levels[-1] - levels[0])])
             put = partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
-            return put(found[0], _model(mesh, point)), put(found[1], point)
+            return put(found[0], by_column(partial(_model, mesh), point)), put(found[1], point)
 
         outputs, points = jax.lax.fori_loop(0, stages, stage, (jnp.zeros_like(outputs), points))
         total = combined(tableau.weights, outputs[:, : n + 1])
@@ -214,7 +211,7 @@ def _jacobians(
 ) -> tuple[
     Float[Array, "stages outputs cells"], Float[Array, "inputs outputs stages cells"], Array
 ]:
-    slopes, values = column_slopes(lambda x: (_model(mesh, x),) * 2, _flat(points))
+    slopes, values = column_jacobians(partial(_model, mesh), _flat(points))
     slopes, values = (x.reshape(*x.shape[:-1], len(points), -1) for x in (slopes, values))
     return values.swapaxes(0, 1), slopes, end_derivatives(mesh, first, final, multipliers)
 
@@ -223,8 +220,10 @@ def _jacobians(
 def _hessians(
     mesh: Transcription, points: Points, weights: Float[Array, "stages outputs cells"]
 ) -> Float[Array, "inputs inputs stages cells"]:
-    def gradient(x: Array) -> tuple[Array, None]:
-        return jax.vjp(partial(_model, mesh), x)[1](_flat(weights))[0], None
+    """Their lower triangles."""
 
-    found = column_slopes(gradient, _flat(points))[0]
+    def gradient(point: Array, weights: Array) -> Array:
+        return jax.vjp(partial(_model, mesh), point)[1](weights)[0]
+
+    found = column_jacobians(gradient, _flat(points), _flat(weights), lower=True)[0]
     return found.reshape(*found.shape[:2], len(points), -1)

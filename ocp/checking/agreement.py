@@ -24,7 +24,8 @@ _SMEAR = 3
 _COSTATE_FLOOR = 1e-4
 _LEAST_COSTATE = 1e-3  # Costates that price the states below this share of the cost count as zero.
 # With no second solver, refining must have stopped changing the cost to this relative degree.
-_SETTLED = 2e-6
+# A change that the coarser mesh did not foresee is a sign of slow convergence, and must be smaller.
+_SETTLED, _SETTLED_SLOWLY = 2e-6, 5e-7
 _SMALL = 1e-4  # of the cost's size: a larger mesh error must be measured, by refining
 
 
@@ -78,7 +79,8 @@ def is_fine(solution: Solution) -> bool:
 
 def compare_meshes(coarse: Solution, fine: Solution) -> dict[str, Comparison]:
     change = float(abs(fine.cost - coarse.cost))
-    return {"cost": Comparison(change, _SETTLED * cost_size(fine))}
+    settled = _SETTLED if change <= _SAFETY * estimated_error(coarse) else _SETTLED_SLOWLY
+    return {"cost": Comparison(change, settled * cost_size(fine))}
 
 
 def _distances(

@@ -13,6 +13,7 @@ import platform
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
@@ -66,8 +67,8 @@ def is_enabled() -> bool:
     return _folder is not None
 
 
-def is_own(kind: type) -> bool:
-    """Whether a type's behaviour is fixed by the source that the cache's keys cover."""
+def is_own(kind: Callable[..., Any]) -> bool:
+    """Whether a type's or a function's behaviour is fixed by the source that the cache's keys cover."""
     return kind.__module__.partition(".")[0] in PACKAGES
 
 

@@ -62,7 +62,9 @@ class Recursion:
         going: Callable[[Any], Bool[Array, ""]] | None = None,
     ) -> None:
         self.step, self.reverse, self.going = step, reverse, going
-        self._kernel = compiled(update_wrapper(partial(self._loop), step))
+        loop = update_wrapper(partial(self._loop), step)
+        loop.__qualname__ += f" {reverse} {going and going.__qualname__}"  # Its key on disk.
+        self._kernel = compiled(loop)
 
     def __call__(self, carry: Any, inputs: Any, size: int) -> tuple[Any, Any]:
         """`size` is that of a chunk."""

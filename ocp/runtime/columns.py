@@ -11,6 +11,8 @@ from jaxtyping import Float
 from ocp.runtime.arrays import Array
 from ocp.runtime.unrolling import MOST_ENTRIES, unrolled
 
+_FEW_INPUTS = 10
+
 
 def by_column(function: Callable[..., Any], *arguments: Any) -> Any:
     """`vmap` over the last axis of every argument and result."""
@@ -52,3 +54,28 @@ def column_slopes(
 
     directions = np.eye(len(points)) if directions is None else directions
     return jax.vmap(along, out_axes=(0, None))(directions)
+
+
+def column_jacobians(
+    function: Callable[..., Float[Array, " outputs"]],
+    points: Float[Array, "inputs columns"],
+    *others: Array,
+    lower: bool = False,
+) -> tuple[Float[Array, "inputs outputs columns"], Float[Array, "outputs columns"]]:
+    """A function of one column: its derivatives by the first argument, and its values. With `lower`
+    only the lower triangle is wanted.
+
+    With few inputs each derivative is written out alone. Its zeros then drop out, and XLA does not
+    work out every sine again for each input. That is three or four times as fast.
+    """
+    if len(points) > _FEW_INPUTS:
+        return column_slopes(lambda x: (by_column(function, x, *others),) * 2, points)
+
+    def rows(point: Array, *others: Array) -> tuple[list[Array], Array]:
+        values, linear = jax.linearize(lambda x: function(x, *others), point)
+        found = map(jax.jit(linear), np.eye(len(point)))
+        kept = np.tri(len(point), len(values), 0 if lower else len(values), bool)
+        return [jnp.where(*pair, 0.0) for pair in zip(kept, found, strict=True)], values
+
+    slopes, values = by_column(rows, points, *others)
+    return jnp.stack(slopes), values

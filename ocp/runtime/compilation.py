@@ -72,7 +72,8 @@ def compiled(function: Callable[P, R], *, optimise: bool = True) -> Callable[P, 
     def build(structure: Any, constants: tuple[Any, ...], setting: tuple[Any, ...]) -> Any:
         shapes, device, _ = setting
         name, path = f"{function.__module__}.{function.__qualname__}", None
-        if _code_of(structure, constants) is _Code.KNOWN:
+        named = cache.is_own(function) and "<" not in name  # Its name and source identify it.
+        if named and _code_of(structure, constants) is _Code.KNOWN:
             path = cache.path_for(repr([name, _describe(structure), constants, setting]))
         if path and (stored := cache.read(path, device)):
             return stored

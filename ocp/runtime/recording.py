@@ -116,7 +116,7 @@ def _identified(recorded: Recorded, shapes: tuple[Any, ...], rules: bool) -> Rec
 
     try:
         lines += described(replace(program, digest=secrets.token_hex()))
-    except TypeError:  # JAX has no forward mode for a `custom_vjp`.
+    except (TypeError, NotImplementedError):  # JAX has no forward mode for a `custom_vjp`.
         program = replace(program, reverse_only=True)
         lines += described(replace(program, digest=secrets.token_hex()))
     portable = not any("callback" in line for line in lines)

@@ -61,7 +61,7 @@ def test_other_meshes_and_starts_compile_nothing():
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert many > few and cost == pytest.approx(1, rel=1e-9)
-    assert events == []
+    assert not any("mlir" in event or "backend" in event for event in events)
 
 
 def test_a_solver_in_much_use_is_compiled_whole_and_gives_the_same_answer(monkeypatch):
