@@ -1,5 +1,7 @@
 """The `ocp` command."""
 
+import atexit
+import gc
 import io
 import json
 import sys
@@ -70,6 +72,10 @@ app.command()(example)
 
 
 def main() -> None:
+    # Importing and tracing make millions of objects that last. Looking among them for garbage, then
+    # and at the exit, would take a tenth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every console can show µ.

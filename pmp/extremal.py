@@ -11,6 +11,7 @@ from ocp.core.solution import Found, Numbers, Solution
 from ocp.core.statement import Scalar
 from ocp.core.status import Reason
 from ocp.runtime.arrays import Array
+from pmp.boundary_value.block_qr import CHUNK
 from pmp.boundary_value.newton import newton
 from pmp.evidence import LIMITS, Samples, along, examine, read_out
 from pmp.frame import Frame
@@ -34,7 +35,7 @@ class Extremal(NamedTuple):
         return Found(self.numbers, self.kinds[:, 0], self.code, evidence).solution(problem)
 
 
-@driven(lambda layout: len(layout.times) - 1)
+@driven(lambda layout: len(layout.times) - 1, brief=CHUNK)
 def shoot(problem: Problem, layout: Layout, frame: Frame) -> Extremal:
     conditions, nodes = conditions_of(problem, layout, frame)
     xp, valid = conditions.xp, problem.is_valid()

@@ -11,7 +11,7 @@ from ocp.core.scales import scales_of
 from ocp.core.sizing import spectral_radius
 from ocp.core.solution import SINGULAR, Solution
 from ocp.runtime.arrays import Array, namespace
-from ocp.runtime.compilation import packed
+from ocp.runtime.compilation import packed, quickly
 from pmp.boundary_value.flow import field_jacobians
 from pmp.evidence import LIMITS
 from pmp.extremal import Extremal
@@ -59,7 +59,8 @@ def _closed_loop_rates(problem: Problem, frame: Frame, guess: Solution) -> Float
     held = (below & (levels < _INSIDE)) | (above & (levels > 1 - _INSIDE)) | ~h.is_curved[None]
     laws = Law(xp.where(held, HELD, SINGULAR).astype(np.int32), levels)
     points = xp.asarray(h.join(guess.states[:-1], guess.costates[:-1]))[:, None]
-    return spectral_radius(field_jacobians(packed(h), points, laws)[0][:, 0])
+    with quickly():  # As for the first attempt at shooting, whose kernel this is.
+        return spectral_radius(field_jacobians(packed(h), points, laws)[0][:, 0])
 
 
 def needing(path: Path, edges: Float[Array, " segments+1"], failed: Extremal, first: Path) -> Path:

@@ -36,11 +36,11 @@ def _profile(name: str) -> list[str]:
     first = _stages(name)
     parts = {label: _covered(spans[event]) for event, label in _EVENTS.items()}
     parts["the rest"] = sum(first.values()) - sum(parts.values())
-    programs, before = len(spans["backend_compile_duration"]), compilation.calls.count
+    programs, before = len(spans["backend_compile_duration"]), compilation.this_thread.calls
     compilation.forget()
     warm = _stages(name)
     return [
-        f"{name}: {programs} programs, and {compilation.calls.count - before} calls of them",
+        f"{name}: {programs} programs, and {compilation.this_thread.calls - before} calls of them",
         _line("first call", parts),
         _line("first call", first),
         _line("warm call", warm),

@@ -19,7 +19,7 @@ from ocp.core.chart import Charted
 from ocp.core.problem import Problem, has_exact_step
 from ocp.core.user_system import Clocked, FunctionSystem
 from ocp.runtime.arrays import is_key, is_traced
-from ocp.runtime.compilation import calls, compiled, signature
+from ocp.runtime.compilation import compiled, quickly, signature, this_thread
 from ocp.runtime.settings import own_settings
 
 R = TypeVar("R")
@@ -56,24 +56,29 @@ def _is_routine(problem: Problem) -> bool:
     return simple and has_exact_step(problem) and not (own or _one_off)
 
 
-def driven(size_of: Callable[..., int]) -> Callable[[Callable[..., R]], Callable[..., R]]:
+def driven(
+    size_of: Callable[..., int], *, brief: int = 0
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """For a solver that takes a problem first and runs under either driver. `size_of` gives the
-    size of its mesh from its second argument."""
+    size of its mesh from its second argument. Up to the size `brief` it does so little work that
+    its kernels are best not optimised."""
 
     def decorate(solver: Callable[..., R]) -> Callable[..., R]:
         whole = compiled(solver)
 
         @wraps(solver)
         def call(problem: Problem, *rest: Any) -> R:
-            if (size_of(rest[0]) <= _SMALL and _is_routine(problem)) or is_traced(problem, rest):
+            size = size_of(rest[0])
+            if (size <= _SMALL and _is_routine(problem)) or is_traced(problem, rest):
                 return whole(problem, *rest)
             if (key := (solver, signature((problem, rest)))) in _whole:
                 return whole(problem, *rest)
-            before = calls.count
-            with own_settings(), np.errstate(all="ignore"):  # A trial step may hold anything.
+            before = this_thread.calls
+            # A trial step may hold anything.
+            with own_settings(), quickly(size <= brief), np.errstate(all="ignore"):
                 found = solver(*as_numpy((problem, *rest)))
             width = (len(problem.fixed) + np.size(problem.lower)) / _WIDTH
-            _spent[key] += (calls.count - before) / (_BREAK_EVEN * max(1.0, width) ** 3)
+            _spent[key] += (this_thread.calls - before) / (_BREAK_EVEN * max(1.0, width) ** 3)
             return found
 
         return call

@@ -3,6 +3,7 @@
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, is_dataclass
 from enum import IntEnum
 from functools import lru_cache, wraps
@@ -40,11 +41,12 @@ _unknown_options: set[str] = set()  # to this version of XLA
 _memories: list[Any] = []
 
 
-class _Calls(threading.local):
-    count = 0
+class _ThisThread(threading.local):
+    calls = 0  # of compiled programs
+    optimise = True
 
 
-calls = _Calls()  # of compiled programs, by this thread
+this_thread = _ThisThread()
 
 
 class _Code(IntEnum):
@@ -70,7 +72,7 @@ def compiled(function: Callable[P, R], *, optimise: bool = True) -> Callable[P, 
     traceable = _jitted(flat, function.__name__)
 
     def build(structure: Any, constants: tuple[Any, ...], setting: tuple[Any, ...]) -> Any:
-        shapes, device, _ = setting
+        shapes, device, optimised, _ = setting
         name, path = f"{function.__module__}.{function.__qualname__}", None
         named = cache.is_own(function) and "<" not in name  # Its name and source identify it.
         if named and _code_of(structure, constants) is _Code.KNOWN:
@@ -82,9 +84,9 @@ def compiled(function: Callable[P, R], *, optimise: bool = True) -> Callable[P, 
             # A program that JAX's cache supplies is stored without its code. A new name avoids it.
             lowered = _lowered(_jitted(flat, f"{function.__name__}_{uuid4().hex}"), arguments)
             if cache.can_hold(lowered):
-                cache.write(path, built := _compile(lowered, device, optimise))
+                cache.write(path, built := _compile(lowered, device, optimised))
                 return built
-        return _compile(_lowered(traceable, arguments), device, optimise)
+        return _compile(_lowered(traceable, arguments), device, optimised)
 
     @lru_cache(_PROGRAMS_KEPT)
     def slot(*key: Any) -> Callable[[], Any]:
@@ -109,10 +111,11 @@ def compiled(function: Callable[P, R], *, optimise: bool = True) -> Callable[P, 
                 with own_settings():
                     return traceable(structure, constants, arrays)
             arrays = [None if a is None else np.asarray(a) for a in arrays]
-        calls.count += 1
+        this_thread.calls += 1
         shapes = tuple([None if a is None else (a.shape, a.dtype) for a in arrays])
+        setting = shapes, default_device(), optimise and this_thread.optimise, decisive_settings()
         with slots:
-            ready = slot(structure, constants, (shapes, default_device(), decisive_settings()))
+            ready = slot(structure, constants, setting)
         with without_aids():
             results, outputs = jax.tree_util.tree_flatten(ready()(arrays))
         return jax.tree_util.tree_unflatten(outputs, map(np.asarray, results))
@@ -125,6 +128,16 @@ def quickly_compiled(function: Callable[P, R]) -> Callable[P, R]:
     """`compiled` in a third of the time, for a function that does too little work to repay LLVM's
     optimisations."""
     return compiled(function, optimise=False)
+
+
+@contextmanager
+def quickly(wanted: bool = True) -> Iterator[None]:
+    """Inside, every program is `quickly_compiled`."""
+    before, this_thread.optimise = this_thread.optimise, this_thread.optimise and not wanted
+    try:
+        yield
+    finally:
+        this_thread.optimise = before
 
 
 @dataclass(frozen=True, eq=False)

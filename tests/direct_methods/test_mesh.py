@@ -54,7 +54,7 @@ def test_other_meshes_and_starts_compile_nothing():
     def listen(event, *_, **__):
         events.append(event)
 
-    few, events = solve(2.0, 40)[0], []
+    few, events = solve(2.0, 130)[0], []
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         many, cost = solve(30.0, 300)
@@ -70,9 +70,9 @@ def test_a_solver_in_much_use_is_compiled_whole_and_gives_the_same_answer(monkey
     monkeypatch.setattr(drivers, "_whole", set())
 
     def solve():
-        before = drivers.calls.count
+        before = drivers.this_thread.calls
         solution = ocp.solve(regulator(bound=0.5), direct_methods.InteriorPoint(starts=1))
-        return solution, drivers.calls.count - before
+        return solution, drivers.this_thread.calls - before
 
     (by_python, many), (whole, few) = solve(), solve()
     assert few < many / 5
