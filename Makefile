@@ -30,7 +30,7 @@ NEWEST := .newest_cache
 NEWEST_PYTHON ?= $(NEWEST)/python/bin/python
 test-newest: | $(filter $(NEWEST)/%,$(NEWEST_PYTHON))
 	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)/venv
-	$(NEWEST)/venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[test]"
+	$(NEWEST)/venv/bin/python -m pip install --quiet --disable-pip-version-check -e . pytest pytest-xdist cloudpickle
 	$(NEWEST)/venv/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib
 	$(NEWEST)/venv/bin/python -m pytest -n 2 --dist loadfile tests/ocp/runtime tests/ocp/core \
 		tests/direct_methods tests/pmp tests/test_cuda.py tests/ocp_cli/test_solve.py

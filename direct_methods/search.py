@@ -133,13 +133,16 @@ class Search(NamedTuple):
         return [] if known is None else [self._run(problem, 0, replace(known, evidence={}))]
 
     def _sharpened(self, optima: list[Solution]) -> list[Solution]:
-        """Refine the best until its step is accurate. Refine a rival only if it is then ahead."""
+        """Refine the best until its step is accurate, and a rival only if it may then be ahead."""
         if self.intervals is not None:
             return ranked(optima)
         done: list[Solution] = []
         for index, solution in enumerate(optima):
             best = min((float(s.cost) for s in done if s.status.solved), default=np.inf)
-            if solution.cost > best - _CLEARLY_AHEAD * abs(solution.cost):
+            # A cross-check weighs the rivals' own mesh errors itself.
+            coarse = takes_ramps(solution.problem) and not self.drafts
+            hope = solution.cost - coarse * solution.evidence["shape_loss"]
+            if hope > best - _CLEARLY_AHEAD * abs(solution.cost):
                 return ranked(done) + optima[index:]
             done.append(self._sharp(solution, self.drafts))
         return ranked(done)

@@ -68,7 +68,7 @@ def is_enabled() -> bool:
 
 
 def is_own(kind: Callable[..., Any]) -> bool:
-    """Whether a type's or a function's behaviour is fixed by the source that the cache's keys cover."""
+    """Whether a type or a function is fixed by the source that the cache's keys cover."""
     return kind.__module__.partition(".")[0] in PACKAGES
 
 
