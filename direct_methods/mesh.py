@@ -51,7 +51,7 @@ def _size_for(problem: Problem, count: float) -> int:
     """Whole chunks. With an exact step there are few sizes, since whole solvers serve each."""
     if has_exact_step(problem):
         return size_for(count, SIZES)
-    chunk = chunk_size(ramps=takes_ramps(problem))
+    chunk = chunk_size(count, ramps=takes_ramps(problem))
     return chunk * int(np.ceil(min(count, SIZES[-1]) / chunk))
 
 

@@ -20,6 +20,7 @@ from direct_methods.mesh import (
 from direct_methods.mesh_error import ROUGH, SUBSTEPS, measured
 from direct_methods.run import PATIENCE, best_run, run, warm_start
 from direct_methods.sliding import slid
+from ocp.core.accuracy import RIVALRY, estimated_error
 from ocp.core.guesses import is_bare
 from ocp.core.known import known_solution
 from ocp.core.multistart import many_starts, ranked
@@ -33,6 +34,7 @@ from ocp.runtime.meanwhile import at_once
 
 _TRACED_INTERVALS = 200
 _CLEARLY_AHEAD = 1e-4  # relative, and more than the first mesh's error in a cost usually is
+_TO_BEAT = "_cost_to_beat"  # the note on a rival
 _SAME_ROOT = 2e-3  # relative, between least times on different meshes
 _MANY_CELLS, _RARELY = 1024, 0.2
 _TOO_MANY_CELLS = 4096  # for a cold start to converge on the bounds within a run's effort
@@ -137,20 +139,29 @@ class Search(NamedTuple):
         if self.intervals is not None:
             return ranked(optima)
         done: list[Solution] = []
-        for index, solution in enumerate(optima):
-            best = min((float(s.cost) for s in done if s.status.solved), default=np.inf)
+        rivals: list[Solution] = []
+        best = last = np.inf  # the least cost after refining, and the last that was, before it
+        for solution in optima:
             # A cross-check weighs the rivals' own mesh errors itself.
             coarse = takes_ramps(solution.problem) and not self.drafts
             hope = solution.cost - coarse * solution.evidence["shape_loss"]
-            if hope > best - _CLEARLY_AHEAD * abs(solution.cost):
-                return ranked(done) + optima[index:]
+            margin = _CLEARLY_AHEAD * abs(solution.cost)
+            # One that the first mesh cannot tell from the last is ahead only by that mesh's error.
+            if hope > best - margin or abs(solution.cost - last) < margin:
+                note = {_TO_BEAT: np.asarray(best)}
+                rivals.append(replace(solution, evidence=solution.evidence | note))
+                continue
             done.append(self._sharp(solution, self.drafts))
-        return ranked(done)
+            if done[-1].status.solved:
+                best, last = min(best, float(done[-1].cost)), float(solution.cost)
+        return ranked(done) + rivals
 
     def _sharp(self, solution: Solution, draft: bool) -> Solution:
         if ROUGH in solution.evidence and solution.status.reason not in (*STOPPED, Reason.invalid):
             solution = measured(solution)
         while is_coarse(solution) and not (draft and solution.status.solved):
+            if _is_outrun(solution):
+                break
             finer = self._finer(solution)
             if finer is None or (solution.status.solved and finer.status.reason in STOPPED):
                 break
@@ -190,8 +201,12 @@ class Search(NamedTuple):
         fractions = finer_mesh(solution, refinements)
         if fractions is None:
             return None
-        finer = self._on_mesh(solution.problem, fractions, 0, solution)
-        return replace(finer, evidence={**finer.evidence, "refinements": np.asarray(refinements)})
+        notes = {"refinements": np.asarray(refinements)}
+        if _TO_BEAT in solution.evidence and not has_exact_step(solution.problem):
+            notes[_TO_BEAT] = solution.evidence[_TO_BEAT]
+        search = self._briefly() if _TO_BEAT in notes else self
+        finer = search._on_mesh(solution.problem, fractions, 0, solution)
+        return replace(finer, evidence=finer.evidence | notes)
 
     def _settings(self) -> tuple[Scalar, Int[Array, ""]]:
         return np.asarray(self.tolerance), np.asarray(self.max_iterations)
@@ -235,6 +250,12 @@ class Search(NamedTuple):
 
 def _cells(problem: Problem) -> int:
     return len(first_mesh(problem, None)) - 1
+
+
+def _is_outrun(solution: Solution) -> bool:
+    """Whether it is a rival that its mesh's error can no longer bring ahead of the best."""
+    to_beat = solution.evidence.get(_TO_BEAT, np.inf)
+    return bool(solution.cost - RIVALRY * estimated_error(solution) > to_beat)
 
 
 def _is_ahead(run: Solution, best: Solution, margin: float = 0.0) -> bool:

@@ -31,9 +31,10 @@ Levels = Float[Array, " levels"]  # a cell's controls, with their range mapped t
 Limits = Float[Array, " limits"]
 
 
-def chunk_size(*, ramps: bool) -> int:
-    """The cells that a kernel takes at once, which are those of the smallest mesh."""
-    return 64 if ramps else 256
+def chunk_size(cells: float, *, ramps: bool) -> int:
+    """The cells that a kernel takes at once, which are those of the smallest mesh. For a large mesh
+    of ramps that would take so many calls that a second set of kernels pays."""
+    return 256 if not ramps else 64 if cells <= 1024 else 512
 
 
 class Rows(NamedTuple):
@@ -80,7 +81,7 @@ class Transcription(Module):
 
     @property
     def chunk(self) -> int:
-        return chunk_size(ramps=self.ramps)
+        return chunk_size(len(self.fractions) - 1, ramps=self.ramps)
 
     @property
     def side(self) -> SideConditions:

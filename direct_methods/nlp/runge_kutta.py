@@ -28,7 +28,7 @@ from ocp.runtime.chunks import in_chunks
 from ocp.runtime.columns import by_column, column_jacobians
 from ocp.runtime.compilation import compiled
 
-_BLOCK = 1024  # the cells whose stages are held in memory at once
+_BLOCK = 512  # the cells whose stages are held in memory at once
 
 Points = Float[Array, "stages state+controls cells"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ocp.checking.report import Comparison
-from ocp.core.accuracy import control_span, cost_floor, cost_size, sizes_of
+from ocp.core.accuracy import control_span, cost_floor, cost_size, estimated_error, sizes_of
 from ocp.core.arcs import ON_BOUND
 from ocp.core.problem import has_exact_step
 from ocp.core.solution import Solution
@@ -64,12 +64,6 @@ def compare(coarse: Solution, fine: Solution, exact: Solution) -> dict[str, Comp
 
 def agree(coarse: Solution, fine: Solution, exact: Solution) -> bool:
     return all(comparison.passed for comparison in compare(coarse, fine, exact).values())
-
-
-def estimated_error(solution: Solution) -> float:
-    """By how much a mesh's cost exceeds the exact one, as far as its solver says."""
-    loss, error = (solution.evidence.get(name, 0.0) for name in ("shape_loss", "step_error"))
-    return float(loss + (error and error * cost_size(solution)))
 
 
 def is_fine(solution: Solution) -> bool:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ocp.checking.agreement import agree, estimated_error, is_fine
+from ocp.checking.agreement import agree, is_fine
 from ocp.checking.report import Extremal, Report
 from ocp.checking.verdict import judge, unchecked
-from ocp.core.accuracy import cost_floor
+from ocp.core.accuracy import RIVALRY, cost_floor, estimated_error
 from ocp.core.chart import Charted
 from ocp.core.explanation import explain
 from ocp.core.method import Solver
@@ -23,8 +23,6 @@ Progress = Callable[[str], None]
 _MAX_REFINEMENTS = 5
 _LONG = 500  # radians
 _MAX_SEGMENTS = 100_000  # in the last attempts of all the meshes, which bounds the time
-# Optima within this many mesh errors of the best could overtake it, and are refined.
-_RIVALRY = 5.0
 _MAX_RIVALS = 5
 _MAX_EXTREMALS = 8
 
@@ -67,7 +65,7 @@ class Confirmation(NamedTuple):
         reports, others = [self._settle(first, fine, alone)], rest[_MAX_RIVALS:]
         error = abs(first.cost - reports[0].solution.cost)
         for coarse in rest[:_MAX_RIVALS]:
-            if coarse.cost > first.cost + _RIVALRY * max(error, estimated_error(coarse)):
+            if coarse.cost > first.cost + RIVALRY * max(error, estimated_error(coarse)):
                 others.append(coarse)
                 continue
             if any(_is_same(report, coarse, coarse) for report in reports):

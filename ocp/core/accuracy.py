@@ -13,6 +13,8 @@ from ocp.runtime.arrays import Array, frozen, is_traced, namespace
 from ocp.runtime.compilation import quickly_compiled, remembered
 from ocp.runtime.loops import select
 
+# Optima within this many mesh errors of the best could overtake it, and are refined.
+RIVALRY = 5.0
 _COST_FLOOR = 2e-8
 _COSTATE_SHARE = 0.1
 _UNUSED = 1e-3  # of its reach, below which a control counts as zero
@@ -81,6 +83,12 @@ def control_span(solution: Solution) -> Control:
 
 def cost_size(solution: Solution) -> float:
     return max(float(sizes_of(solution).cost), abs(float(solution.cost)))
+
+
+def estimated_error(solution: Solution) -> float:
+    """By how much a mesh's cost exceeds the exact one, as far as its solver says."""
+    loss, error = (solution.evidence.get(name, 0.0) for name in ("shape_loss", "step_error"))
+    return float(loss + (error and error * cost_size(solution)))
 
 
 def cost_floor(solution: Solution) -> float:

@@ -26,7 +26,7 @@ R = TypeVar("R")
 _SMALL = 256  # cells or segments, past which the kernels' own work hides Python's
 # The calls of kernels whose overhead is about that of compiling a whole solver, for a system with
 # this many states and controls. A larger one takes longer to compile, and gains less by it.
-_BREAK_EVEN, _WIDTH = 40_000, 4
+_BREAK_EVEN, _WIDTH = 25_000, 4
 _spent: defaultdict[Hashable, float] = defaultdict(float)  # for each program, as a share of that
 _whole: set[Hashable] = set()
 _one_off = False
@@ -43,8 +43,8 @@ def one_off() -> Iterator[None]:
         _one_off = before
 
 
-def begin_problem() -> None:
-    """The driver changes only here, so that one call's answer never depends on its threads."""
+def choose_drivers() -> None:
+    """A driver changes only here, between rounds of starts, so that no answer depends on threads."""
     _whole.update(key for key, share in list(_spent.items()) if share > 1)
 
 
@@ -78,7 +78,7 @@ def driven(
             with own_settings(), quickly(size <= brief), np.errstate(all="ignore"):
                 found = solver(*as_numpy((problem, *rest)))
             width = (len(problem.fixed) + np.size(problem.lower)) / _WIDTH
-            _spent[key] += (this_thread.calls - before) / (_BREAK_EVEN * max(1.0, width) ** 3)
+            _spent[key] += (this_thread.calls - before) / (_BREAK_EVEN * max(1.0, width) ** 2)
             return found
 
         return call

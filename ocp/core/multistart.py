@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from ocp.core.accuracy import cost_size
+from ocp.core.drivers import choose_drivers
 from ocp.core.problem import Problem
 from ocp.core.solution import Solution
 from ocp.core.status import Reason
@@ -60,6 +61,7 @@ def many_starts(
     found, made, best = list(found), 0, np.inf
     size = _FIRST_ROUND[problem.duration is None]
     while made < _MAX_STARTS:
+        choose_drivers()
         starts, alone = range(made, made + size), int(enough is not None and not made)
         for solution in chain(map(attempt, starts[:alone]), at_once(attempt, starts[alone:])):
             found.append(solution)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.core.chart import charted, plain_of
 from ocp.core.differentiation import with_derivatives
-from ocp.core.drivers import begin_problem
+from ocp.core.drivers import choose_drivers
 from ocp.core.explanation import explain
 from ocp.core.fastest import fastest_of, through_fastest
 from ocp.core.guesses import AnyGuess, as_guess
@@ -68,7 +68,7 @@ def solve(
 
 def prepared(problem: Problem) -> Problem:
     """A snapshot, with the choice of an implicit step made wherever its numbers can be read."""
-    begin_problem()
+    choose_drivers()
     taken = snapshot(problem)
     if not isinstance(taken, ControlProblem) or is_traced(frozen(taken)):
         return taken
