@@ -14,7 +14,8 @@ from ocp.runtime.errors import InputError
 
 
 class InteriorPoint(Solver):
-    """Direct transcription with a constant control on each interval.
+    """Direct transcription with a constant control on each interval, or on your own system's
+    automatic mesh a ramp.
 
     Args:
         intervals: that many equal intervals. The default chooses a mesh from the problem's time

@@ -19,7 +19,7 @@ from ocp.runtime.compilation import remembered
 SIZES = (256, 1024, 4096, 16384, 65536)
 # The radians of the fastest motion that a cell may span, on the first mesh.
 _CELL_PHASE = 0.5
-_FEWEST_RAMPS = 56
+_FEWEST_RAMPS = 56  # With the margin on a first mesh, that is one chunk.
 # A protocol of many cells is slow for the most part, so with an exact step its cells may be longer.
 _MANY_CELLS, _SLOW_CELL_PHASE = 3000, 1.3
 # Away from a jump, each cell may be longer than its neighbour by this share.
@@ -45,6 +45,10 @@ def takes_ramps(problem: Problem) -> bool:
     """Whether the solver's own meshes have ramps. A system's own step takes only constants. And the
     implicit step has negative weights, whose error a ramp could turn into a gain without bound."""
     return not (has_own_step(problem) or problem.side_conditions.stiff)
+
+
+def _has_ramps(solution: Solution) -> bool:
+    return solution.protocol.values.shape[1] > 1
 
 
 def _size_for(problem: Problem, count: float) -> int:
@@ -126,7 +130,7 @@ def is_coarse(solution: Solution) -> bool:
 
 
 def _max_loss(solution: Solution) -> float:
-    return _MAX_RAMP_LOSS if takes_ramps(solution.problem) else _MAX_LOSS
+    return _MAX_RAMP_LOSS if _has_ramps(solution) else _MAX_LOSS
 
 
 def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"] | None:
@@ -142,7 +146,7 @@ def finer_mesh(solution: Solution, refinements: int) -> Float[Array, " cells+1"]
     count = _counted(fractions, beside)
     cells = _size_for(solution.problem, max(count[-1], cells + (refinements % 3 == 0)))
     finer = _spread(fractions, count, cells)
-    return through(finer, _switches(solution)) if takes_ramps(solution.problem) else finer
+    return through(finer, _switches(solution)) if _has_ramps(solution) else finer
 
 
 def _switches(solution: Solution) -> Float[Array, " switches"]:
@@ -172,7 +176,7 @@ def _finer_at_jumps(
 def _splits(solution: Solution) -> Float[Array, " cells"]:
     """Into how many parts to cut each cell, so that each kind of error is spread evenly, and is
     well under its limit. A cell with little of any may grow."""
-    ramps = takes_ramps(solution.problem)
+    ramps = _has_ramps(solution)
     units = np.array([[1.0], [1.0], [_cost_unit(solution)]])
     steps, broken, losses = np.nan_to_num(solution.evidence["_by_cell"] / units, nan=1.0).clip(0, 1)
     steps *= min(1.0, solution.evidence.get("step_error", np.inf) / (steps.sum() + 1e-300))

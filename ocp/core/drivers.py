@@ -44,7 +44,7 @@ def one_off() -> Iterator[None]:
 
 
 def choose_drivers() -> None:
-    """A driver changes only here, between rounds of starts, so that no answer depends on threads."""
+    """Call it only between rounds of starts, so that no answer depends on the threads' order."""
     _whole.update(key for key, share in list(_spent.items()) if share > 1)
 
 
