@@ -117,6 +117,7 @@ class Conditions:
         points = self.xp.stack([phases[:-1], flows.samples[:, SMOOTH_NODES // 2], phases[1:]], 1)
         if self.xp is np and not self._ends_an_arc.any():
             return 0 * (points[:, ::2] if slopes else points[..., 0])
+        points = points[:, ::2] if slopes and self.xp is not np else points
         kernel = partial(_switching, self.model, slopes or self.xp is np)
         return self.unit * in_chunks(kernel, points, self._junctions, size=CHUNK)[slopes]
 
@@ -173,8 +174,8 @@ def _at_ends(boundary: _Boundary, slopes: bool, first: Node, last: Node) -> tupl
 
 @compiled
 def _switching(
-    h: Hamiltonian, slopes: bool, points: Float[Array, "segments 3 2*state"], junctions: _Junction
-) -> tuple[Float[Array, "segments 3"], Float[Array, "segments 2 2*state"] | None]:
+    h: Hamiltonian, slopes: bool, points: Float[Array, "segments n 2*state"], junctions: _Junction
+) -> tuple[Float[Array, "segments n"], Float[Array, "segments 2 2*state"] | None]:
     def switch(phase: Phase, junction: _Junction) -> Scalar:
         law = junction.law
         levels = h.completed(phase, law.levels, law)
@@ -189,4 +190,4 @@ def _switching(
     if not slopes:
         return at_samples(switch, points, junctions), None
     values, back = jax.vjp(lambda x: at_samples(switch, x, junctions), points)
-    return values, back(jnp.ones_like(values))[0][:, ::2]
+    return values, back(jnp.ones_like(values))[0][:, :: points.shape[1] - 1]
